@@ -1,0 +1,175 @@
+//! The configuration file of each node of a lab.
+
+use std::{collections::BTreeMap, path::Path};
+
+use orbway_node::{
+    Config, Result,
+    config::schema::{
+        self, Control, DestinationSection, File, LabelSection, PortSection, RouteSection,
+    },
+    toml_file::unplaced,
+};
+use orbway_routes::{NodeRef, Prefix};
+use orbway_wire::{Label, Port};
+
+use crate::{
+    Role, Routing, Scenario, Topology,
+    paths::{self, Step},
+};
+
+/// The first label that the lab hands out.
+const FIRST_LABEL: u16 = 0x0100;
+
+/// The file of each node that is no host, by its index. `folder` will hold its socket and state.
+pub fn plan(
+    scenario: &Scenario,
+    topology: &Topology,
+    folder: &Path,
+) -> Result<BTreeMap<usize, File>> {
+    let mut files: BTreeMap<usize, File> = (0..topology.nodes.len())
+        .filter_map(|node| Some((node, as_written(scenario, topology, node, folder)?)))
+        .collect();
+    // The scenario's own entries are checked first, while errors can point into it.
+    for file in files.values() {
+        Config::check(&scenario.source, file)?;
+    }
+    if scenario.file.routing != Routing::Manual {
+        let edges: Vec<usize> =
+            files.keys().copied().filter(|&node| is_edge(topology, node)).collect();
+        for &destination in &edges {
+            let steps = paths::towards(topology, destination);
+            add_destination(&mut files, topology, destination, &steps);
+            for &origin in edges.iter().filter(|&&origin| !steps[origin].is_empty()) {
+                let push = (scenario.file.routing == Routing::Label)
+                    .then(|| add_labels(&mut files, origin, &steps));
+                if let Some(file) = files.get_mut(&origin) {
+                    add_routes(file, topology, (origin, destination), push);
+                }
+            }
+        }
+    }
+    Ok(files)
+}
+
+fn is_edge(topology: &Topology, node: usize) -> bool {
+    topology.nodes[node].role != Role::Host && topology.addresses_of(node).next().is_some()
+}
+
+fn as_written(
+    scenario: &Scenario,
+    topology: &Topology,
+    index: usize,
+    folder: &Path,
+) -> Option<File> {
+    let (node, section) = (&topology.nodes[index], scenario.file.node[index].get_ref());
+    let mut ports: Vec<_> = topology.links_of(index).collect();
+    ports.sort_by_key(|(_, near, _)| near.port);
+    let ports = ports.into_iter().map(|(link, near, far)| PortSection {
+        number: near.port,
+        interface: near.interface.clone(),
+        kind: link.kind,
+        neighbor: Some(topology.nodes[far.node].name.clone()),
+        peer_mac: None,
+        bandwidth_mbps: link.bandwidth_mbps,
+        xdp: None,
+    });
+    let peers =
+        topology.nodes.iter().filter_map(|peer| Some((peer.name.clone(), unplaced(peer.id?))));
+    let place = scenario.file.node[index].span();
+    Some(File {
+        version: Some(schema::VERSION),
+        node: unplaced(schema::NodeSection {
+            name: node.name.clone(),
+            id: node.id?,
+            spacecraft_id: None,
+            addresses: node.own_addresses.clone(),
+            xdp: section.xdp.unwrap_or(scenario.file.xdp),
+            trace: section.trace,
+        }),
+        network: Some(unplaced(scenario.network)),
+        control: Control {
+            socket: Some(folder.join(format!("{}.sock", node.name))),
+            group: None,
+            state: Some(folder.join(format!("{}.state", node.name))),
+        },
+        limits: scenario.file.limits.clone(),
+        peers: peers.collect(),
+        port: ports.map(|port| toml::Spanned::new(place.clone(), port)).collect(),
+        route: section.route.clone(),
+        label: section.label.clone(),
+        destination: section.destination.clone(),
+        multicast: section.multicast.clone(),
+    })
+}
+
+fn add_destination(
+    files: &mut BTreeMap<usize, File>,
+    topology: &Topology,
+    destination: usize,
+    steps: &[Vec<Step>],
+) {
+    let node = &topology.nodes[destination];
+    let name = NodeRef::Name(node.name.clone());
+    let is_it =
+        |other: &NodeRef| *other == name || Some(other) == node.id.map(NodeRef::Id).as_ref();
+    for (&index, file) in files {
+        let is_written = file.destination.iter().any(|entry| is_it(&entry.get_ref().node));
+        if let ([best, others @ ..], false) = (&steps[index][..], is_written) {
+            let secondary = others.first().map(|step| step.port);
+            file.destination.push(unplaced(DestinationSection {
+                node: name.clone(),
+                primary: best.port,
+                secondary,
+            }));
+        }
+    }
+}
+
+/// Lays a label path along the best steps. Returns the label and port that `origin` pushes.
+fn add_labels(
+    files: &mut BTreeMap<usize, File>,
+    origin: usize,
+    steps: &[Vec<Step>],
+) -> (Label, Port) {
+    let first = steps[origin][0];
+    let path: Vec<Step> =
+        std::iter::successors(Some(first), |step| steps[step.next].first().copied()).collect();
+    // As in label distribution, each node picks the label that it receives, from the far end back.
+    let mut outgoing = Label::DELIVER;
+    for pair in path.windows(2).rev() {
+        let Some(file) = files.get_mut(&pair[0].next) else { continue };
+        let taken = file.label.iter().map(|entry| entry.get_ref().incoming.0);
+        // A different start on each node makes a swap visible in a capture.
+        let first_free = FIRST_LABEL * (1 + pair[0].next as u16 % 64);
+        let incoming = Label(taken.max().map_or(first_free, |highest| highest.saturating_add(1)));
+        file.label.push(unplaced(LabelSection { incoming, outgoing, port: pair[1].port }));
+        outgoing = incoming;
+    }
+    (outgoing, first.port)
+}
+
+fn add_routes(
+    file: &mut File,
+    topology: &Topology,
+    (origin, destination): (usize, usize),
+    push: Option<(Label, Port)>,
+) {
+    let own: Vec<Prefix> = topology.addresses_of(origin).map(Prefix::covering).collect();
+    for prefix in topology.addresses_of(destination).map(Prefix::covering) {
+        if !own.contains(&prefix)
+            && !file.route.iter().any(|route| route.get_ref().prefix == prefix)
+        {
+            let to =
+                push.is_none().then(|| NodeRef::Name(topology.nodes[destination].name.clone()));
+            let (label, port) = push.unzip();
+            file.route.push(unplaced(RouteSection {
+                prefix,
+                to,
+                via: None,
+                label,
+                port,
+                blackhole: None,
+            }));
+        }
+    }
+}

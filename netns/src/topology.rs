@@ -1,0 +1,301 @@
+//! A scenario as a network: every id, port, interface and address decided.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+};
+
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use orbway_dataplane::PortKind;
+use orbway_node::{Error, Result, config::check_node_name};
+use orbway_wire::{NodeId, Port, PortSet};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Role, Scenario,
+    scenario::{LinkSection, NodeSection},
+};
+
+const MOST_NODES: usize = 4096;
+/// Each takes a /24 of 198.18.0.0/15, from the second on.
+const MOST_SUBNETS: u16 = 511;
+
+type Checked<T> = std::result::Result<T, String>;
+
+/// A node of a lab.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Node {
+    /// Its name.
+    pub name: String,
+    /// What it is.
+    pub role: Role,
+    /// Its id, unless it is a host.
+    pub id: Option<NodeId>,
+    /// The IPv4 and IPv6 addresses of a gateway that has no ground link.
+    pub own_addresses: Vec<IpAddr>,
+}
+
+/// One end of a link.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct End {
+    /// The index of its node.
+    pub node: usize,
+    /// Its port there. A host's only interface counts as port 1.
+    pub port: Port,
+    /// Its interface's name.
+    pub interface: String,
+    /// On a ground link, its IPv4 and IPv6 addresses.
+    pub addresses: Vec<IpNet>,
+}
+
+/// A veth pair.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Link {
+    /// Its ends.
+    pub ends: [End; 2],
+    /// Satellite or ground.
+    pub kind: PortKind,
+    /// Its MTU.
+    pub mtu: u16,
+    /// The bandwidth that its ports report.
+    pub bandwidth_mbps: Option<f64>,
+}
+
+/// The nodes and links of a lab, in the scenario's order.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Topology {
+    /// The nodes.
+    pub nodes: Vec<Node>,
+    /// The links.
+    pub links: Vec<Link>,
+}
+
+/// Station `station` of the lab's subnet `number`.
+fn addresses(number: u16, station: u8) -> Vec<IpNet> {
+    let [high, low] = number.to_be_bytes();
+    let v6 = Ipv6Addr::new(0x2001, 0xDB8, number, 0, 0, 0, 0, station.into());
+    vec![
+        Ipv4Net::new_assert(Ipv4Addr::new(198, 18 + high, low, station), 24).into(),
+        Ipv6Net::new_assert(v6, 64).into(),
+    ]
+}
+
+/// What has been handed out so far.
+struct Planner<'a> {
+    scenario: &'a Scenario,
+    topology: Topology,
+    indices: HashMap<&'a str, usize>,
+    ids: BTreeSet<NodeId>,
+    ports: Vec<PortSet>,
+    subnets: u16,
+}
+
+impl Topology {
+    /// Checks `scenario`, and decides what it leaves open.
+    pub fn plan(scenario: &Scenario) -> Result<Self> {
+        let (source, file) = (&scenario.source, &scenario.file);
+        if file.node.is_empty() {
+            return Err(Error::input("a scenario needs at least one [[node]]").about(&source.name));
+        }
+        let mut planner = Planner {
+            scenario,
+            topology: Self::default(),
+            indices: HashMap::new(),
+            ids: BTreeSet::new(),
+            ports: vec![PortSet::default(); file.node.len()],
+            subnets: 0,
+        };
+        // What the file numbers comes first, so that the lab numbers around it.
+        for node in &file.node {
+            source.check(node, |node| planner.add_node(node))?;
+        }
+        for link in &file.link {
+            source.check(link, |link| planner.reserve_ports(link))?;
+        }
+        for link in &file.link {
+            source.check(link, |link| planner.add_link(link))?;
+        }
+        for (index, node) in file.node.iter().enumerate() {
+            source.check(node, |_| planner.complete_node(index))?;
+        }
+        Ok(planner.topology)
+    }
+
+    /// The index of the node called `name`.
+    pub fn index_of(&self, name: &str) -> Result<usize> {
+        self.nodes.iter().position(|node| node.name == name).ok_or_else(|| {
+            let mut names: Vec<&str> = self.nodes.iter().take(12).map(|node| &*node.name).collect();
+            names.extend((names.len() < self.nodes.len()).then_some("…"));
+            Error::input(format!("the lab has no node `{name}` (it has {})", names.join(", ")))
+        })
+    }
+
+    /// A node's links, each with the near end and the far one.
+    pub fn links_of(&self, node: usize) -> impl Iterator<Item = (&Link, &End, &End)> {
+        self.links.iter().filter_map(move |link| match &link.ends {
+            [near, far] | [far, near] if near.node == node => Some((link, near, far)),
+            _ => None,
+        })
+    }
+
+    /// A node's addresses, with the lengths of their subnets.
+    pub fn addresses_of(&self, node: usize) -> impl Iterator<Item = IpNet> {
+        let own = self.nodes[node].own_addresses.iter().map(|&address| address.into());
+        self.links_of(node).flat_map(|(_, near, _)| near.addresses.iter().copied()).chain(own)
+    }
+}
+
+impl<'a> Planner<'a> {
+    fn add_node(&mut self, node: &'a NodeSection) -> Checked<()> {
+        check_node_name(&node.name)?;
+        let index = self.topology.nodes.len();
+        let has_tables =
+            node.route.len() + node.label.len() + node.destination.len() + node.multicast.len() > 0;
+        if index == MOST_NODES {
+            return Err(format!("a lab has at most {MOST_NODES} nodes"));
+        } else if self.indices.insert(&node.name, index).is_some() {
+            return Err(format!("there are two nodes called {}", node.name));
+        } else if node.role == Role::Host && (node.id.is_some() || has_tables) {
+            return Err(format!("{} is a host, which has no id and no tables", node.name));
+        } else if let Some(id) = node.id.filter(|&id| !self.ids.insert(id)) {
+            return Err(format!("there are two nodes with the id {id}"));
+        }
+        let (name, role, id) = (node.name.clone(), node.role, node.id);
+        self.topology.nodes.push(Node { name, role, id, own_addresses: Vec::new() });
+        Ok(())
+    }
+
+    fn ends_of(&self, link: &LinkSection) -> Checked<[(usize, Option<Port>); 2]> {
+        let find = |name: &str| {
+            self.indices.get(name).copied().ok_or(format!("there is no node `{name}`"))
+        };
+        Ok([(find(&link.a)?, link.a_port), (find(&link.b)?, link.b_port)])
+    }
+
+    fn reserve_ports(&mut self, link: &LinkSection) -> Checked<()> {
+        for (node, port) in self.ends_of(link)? {
+            let Some(port) = port else { continue };
+            if self.ports[node].contains(port) {
+                return Err(format!(
+                    "port {port} of {} has another link",
+                    self.topology.nodes[node].name
+                ));
+            }
+            self.ports[node] = self.ports[node].with(port, true);
+        }
+        Ok(())
+    }
+
+    fn next_subnet(&mut self) -> Checked<u16> {
+        self.subnets += 1;
+        match self.subnets <= MOST_SUBNETS {
+            true => Ok(self.subnets),
+            false => Err(format!("a lab has at most {MOST_SUBNETS} ground links")),
+        }
+    }
+
+    fn add_link(&mut self, link: &LinkSection) -> Checked<()> {
+        let [a, b] = self.ends_of(link)?;
+        let is_host = [a.0, b.0].map(|node| self.topology.nodes[node].role == Role::Host);
+        let kind = match (is_host, link.kind) {
+            _ if a.0 == b.0 => return Err(format!("{} cannot link to itself", link.a)),
+            ([true, true], _) => return Err("two hosts cannot be linked".into()),
+            (_, Some(PortKind::Host)) => {
+                return Err("`kind` must be `satellite` or `ground`".into());
+            }
+            ([false, false], kind) => kind.unwrap_or(PortKind::Satellite),
+            (_, Some(PortKind::Satellite)) => return Err("a host's link is a ground link".into()),
+            _ => PortKind::Ground,
+        };
+        let frame_length = self.scenario.network.frame_length;
+        let (least, usual) =
+            if kind == PortKind::Ground { (1280, 1500) } else { (frame_length, frame_length) };
+        let mtu = link.mtu.unwrap_or(usual);
+        if mtu < least {
+            return Err(format!("this link's `mtu` must be at least {least}"));
+        }
+        let subnet = (kind == PortKind::Ground).then(|| self.next_subnet()).transpose()?;
+        // The router is station 1.
+        let stations = if is_host[0] { [2, 1] } else { [1, 2] };
+        let ends = [self.end(a, subnet, stations[0])?, self.end(b, subnet, stations[1])?];
+        self.topology.links.push(Link { ends, kind, mtu, bandwidth_mbps: link.bandwidth_mbps });
+        Ok(())
+    }
+
+    fn end(
+        &mut self,
+        (node, port): (usize, Option<Port>),
+        subnet: Option<u16>,
+        station: u8,
+    ) -> Checked<End> {
+        let Node { name, role, .. } = &self.topology.nodes[node];
+        let unused = PortSet(!self.ports[node].with(Port::HOST, true).0);
+        let port = port.or(unused.iter().next()).ok_or(format!("{name} has more than 31 links"))?;
+        self.ports[node] = self.ports[node].with(port, true);
+        if *role == Role::Host && port.number() != 1 {
+            return Err(format!("{name} is a host, which has one link and no numbered ports"));
+        }
+        let interface = if *role == Role::Host { "eth0".into() } else { format!("port{port}") };
+        let addresses = subnet.map(|subnet| addresses(subnet, station)).unwrap_or_default();
+        Ok(End { node, port, interface, addresses })
+    }
+
+    fn complete_node(&mut self, index: usize) -> Checked<()> {
+        let Node { name, role, id, .. } = self.topology.nodes[index].clone();
+        if self.ports[index] == PortSet::default() {
+            return Err(format!("{name} has no link"));
+        }
+        if role != Role::Host && id.is_none() {
+            let id = (1..).map(NodeId).find(|&id| self.ids.insert(id));
+            self.topology.nodes[index].id = id;
+        }
+        if role == Role::Gateway && self.topology.addresses_of(index).next().is_none() {
+            let own = addresses(self.next_subnet()?, 1);
+            self.topology.nodes[index].own_addresses = own.iter().map(IpNet::addr).collect();
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use orbway_node::toml_file::TomlFile;
+
+    use super::*;
+    use crate::Overrides;
+
+    #[test]
+    fn the_line_has_the_documented_addresses_and_ids() {
+        let line = Topology::plan(&Scenario::find("line", Overrides::default()).unwrap()).unwrap();
+        let addresses = |name| -> Vec<String> {
+            line.addresses_of(line.index_of(name).unwrap()).map(|net| net.to_string()).collect()
+        };
+        assert_eq!(addresses("host-a"), ["198.18.1.2/24", "2001:db8:1::2/64"]);
+        assert_eq!(addresses("gw-b"), ["198.18.2.1/24", "2001:db8:2::1/64"]);
+        let ids: Vec<u16> = line.nodes.iter().filter_map(|node| Some(node.id?.0)).collect();
+        assert_eq!(ids, [1, 2, 3, 4, 5]);
+    }
+
+    #[test]
+    fn each_mistake_is_named_with_its_line() {
+        let nodes = "node = [{name='h', role='host'}, {name='g', role='gateway'}, {name='s', role='satellite'}]\n";
+        for (links, expected) in [
+            ("{a='h', b='x'}", "line 2: there is no node `x`"),
+            ("{a='g', b='g'}", "line 2: g cannot link to itself"),
+            ("{a='h', b='g'},\n{a='h', b='s'}", "line 3: h is a host, which has one link"),
+            (
+                "{a='g', b='s', a_port=2},\n{a='g', b='h', a_port=2}",
+                "line 3: port 2 of g has another",
+            ),
+            ("{a='g', b='s', mtu=1500}", "must be at least 1568"),
+            ("{a='g', b='s'}", "line 1: h has no link"),
+            ("{a='g', b='s', delay=1}", "line 2: unknown field `delay`"),
+        ] {
+            let source =
+                TomlFile { name: "x.toml".into(), text: format!("{nodes}link = [{links}]") };
+            let scenario = Scenario::parse(source, Overrides::default());
+            let error = scenario.and_then(|s| Topology::plan(&s)).unwrap_err().to_string();
+            assert!(error.contains(expected), "{links}: {error}");
+        }
+    }
+}

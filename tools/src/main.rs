@@ -1,0 +1,101 @@
+//! The `orbway` command: arguments in, tables or JSON out.
+
+mod context;
+mod daemon;
+mod entries;
+mod lab;
+mod output;
+mod route;
+mod show;
+
+use std::{path::PathBuf, process::ExitCode};
+
+use clap::{Parser, Subcommand};
+use orbway_node::{Error, Result};
+
+use crate::context::Context;
+
+/// A kernel-bypass forwarder for networks that join satellites to the Internet.
+#[derive(Parser)]
+#[command(name = "orbway", version, after_help = "Try it: sudo orbway lab up line")]
+struct Arguments {
+    #[command(flatten)]
+    context: Context,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a node on this machine's interfaces
+    Run {
+        /// The node's configuration
+        #[arg(long, short, value_name = "FILE")]
+        config: PathBuf,
+        /// Log every packet's fate (slow)
+        #[arg(long)]
+        trace: bool,
+    },
+    /// Check a configuration or scenario file, touching nothing
+    Check {
+        /// The file
+        file: PathBuf,
+    },
+    /// Check that this machine and its interfaces can run Orbway
+    Doctor {
+        /// Check the ports of this configuration
+        #[arg(long, short, value_name = "FILE", conflicts_with = "interfaces")]
+        config: Option<PathBuf>,
+        /// Check these interfaces as ground ports
+        #[arg(value_name = "INTERFACE")]
+        interfaces: Vec<String>,
+    },
+    /// Stop the daemon and take Orbway off the interfaces
+    Detach {
+        /// The configuration that names the daemon's socket
+        #[arg(long, short, value_name = "FILE")]
+        config: Option<PathBuf>,
+    },
+    /// IP routes
+    #[command(subcommand)]
+    Route(route::Command),
+    /// Label swaps
+    #[command(subcommand)]
+    Label(entries::LabelCommand),
+    /// The ports by which datagrams go to other nodes
+    #[command(subcommand)]
+    Destination(entries::DestinationCommand),
+    /// Multicast sessions
+    #[command(subcommand)]
+    Multicast(entries::MulticastCommand),
+    /// A node's state
+    #[command(subcommand)]
+    Show(show::Command),
+    /// Whole networks in namespaces on this machine
+    #[command(subcommand)]
+    Lab(lab::Command),
+}
+
+fn run(Arguments { context, command }: Arguments) -> Result<()> {
+    match command {
+        Command::Run { config, trace } => daemon::run(&config, trace),
+        Command::Check { file } => daemon::check(&context, &file),
+        Command::Doctor { config, interfaces } => daemon::doctor(&context, config, &interfaces),
+        Command::Detach { config } => daemon::detach(&context, config),
+        Command::Route(command) => command.run(&context),
+        Command::Label(command) => command.run(&context),
+        Command::Destination(command) => command.run(&context),
+        Command::Multicast(command) => command.run(&context),
+        Command::Show(command) => command.run(&context),
+        Command::Lab(command) => command.run(&context),
+    }
+}
+
+fn main() -> ExitCode {
+    let Err(error) = run(Arguments::parse()) else { return ExitCode::SUCCESS };
+    output::note(format_args!("error: {error}"));
+    ExitCode::from(match error {
+        Error::Failed(_) => 1,
+        Error::Input(_) => 2,
+    })
+}

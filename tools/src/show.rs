@@ -1,0 +1,136 @@
+//! `show`.
+
+use clap::Subcommand;
+use orbway_node::{
+    Result,
+    control::{Counters, PortCounters, PortStatus, Status},
+};
+use orbway_wire::{DropReason, PassReason, counters::Traffic};
+use serde_json::json;
+
+use crate::{
+    context::Context,
+    output::{cell, list, table, word},
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// The node, its framing and the size of its tables
+    Status,
+    /// Each port's interface and state
+    Ports,
+    /// Traffic by port, label, destination and session, and why packets were not forwarded
+    Counters,
+}
+
+impl Command {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let client = context.client()?;
+        match self {
+            Self::Status => {
+                let status = client.status()?;
+                context.print(&status, || describe(&status))
+            }
+            Self::Ports => {
+                let ports = client.ports()?;
+                context.print(&json!({ "ports": ports }), || port_table(&ports))
+            }
+            Self::Counters => {
+                let counters = client.counters()?;
+                context.print(&counters, || counter_tables(&counters))
+            }
+        }
+    }
+}
+
+fn describe(status: &Status) -> String {
+    let Status { name, id, version, pid, frame_length, ip_mtu, .. } = status;
+    let routes = list(status.routes.iter().map(|(source, count)| format!("{count} {source}")));
+    format!(
+        "node     {name} (id {id})\n\
+         daemon   Orbway {version}, pid {pid}\n\
+         frames   {}, {frame_length} octets; IP MTU {ip_mtu}\n\
+         routes   {routes}\n\
+         FIB      {} KiB",
+        word(status.framing),
+        status.fib_bytes >> 10,
+    )
+}
+
+fn port_table(ports: &[PortStatus]) -> String {
+    let row = |port: &PortStatus| {
+        [
+            port.port.to_string(),
+            word(port.kind),
+            port.interface.clone(),
+            cell(port.neighbor.as_ref()),
+            port.state.clone(),
+            port.xdp.clone(),
+            port.mtu.to_string(),
+            cell(port.available_mbps),
+        ]
+    };
+    let headings = [">PORT", "KIND", "INTERFACE", "NEIGHBOR", "STATE", "XDP", ">MTU", ">MBIT/S"];
+    table(headings, ports.iter().map(row))
+}
+
+fn port_name(port: &PortCounters) -> String {
+    if port.port == 0 { "host".into() } else { port.port.to_string() }
+}
+
+/// The rows that say why a port's packets were not forwarded.
+fn reason_rows(port: &PortCounters) -> impl Iterator<Item = [String; 5]> {
+    let dropped = DropReason::ALL
+        .iter()
+        .map(|why| ("dropped", why.name(), why.meaning(), port.dropped.get(why.name())));
+    let passed = PassReason::ALL
+        .iter()
+        .map(|why| ("to kernel", why.name(), why.meaning(), port.passed.get(why.name())));
+    let by_driver = Some(&port.driver_dropped).filter(|&&count| count > 0);
+    let driver = (
+        "dropped",
+        "driver",
+        "The interface could not send it, as when its queue is full",
+        by_driver,
+    );
+    dropped.chain([driver]).chain(passed).filter_map(|(fate, reason, meaning, count)| {
+        Some([port_name(port), fate.into(), reason.into(), count?.to_string(), meaning.into()])
+    })
+}
+
+fn counter_tables(counters: &Counters) -> String {
+    let ports = counters.ports.iter().map(|port| {
+        let (Traffic { packets, bytes }, sent) = (port.received, port.sent);
+        let [a, b, c, d] =
+            [packets, bytes, sent.packets, sent.bytes].map(|count| count.to_string());
+        [port_name(port), port.interface.clone(), a, b, c, d]
+    });
+    let mut tables = vec![table(
+        [">PORT", "INTERFACE", ">RX PACKETS", ">RX BYTES", ">TX PACKETS", ">TX BYTES"],
+        ports,
+    )];
+
+    let labels = counters.labels.iter().map(|each| {
+        let port = each.port.map(|port| format!(" on port {port}")).unwrap_or_default();
+        (format!("{} label {}{port}", each.operation, each.label), each.traffic)
+    });
+    let destinations = counters
+        .destinations
+        .iter()
+        .map(|each| (format!("datagrams to {}", each.node), each.traffic));
+    let sessions =
+        counters.sessions.iter().map(|each| (format!("session {}", each.session), each.traffic));
+    let paths: Vec<_> = labels
+        .chain(destinations)
+        .chain(sessions)
+        .map(|(path, traffic)| [path, traffic.packets.to_string(), traffic.bytes.to_string()])
+        .collect();
+    tables.extend((!paths.is_empty()).then(|| table(["PATH", ">PACKETS", ">BYTES"], paths)));
+
+    let reasons: Vec<_> = counters.ports.iter().flat_map(reason_rows).collect();
+    tables.extend(
+        (!reasons.is_empty())
+            .then(|| table([">PORT", "FATE", "REASON", ">PACKETS", "MEANING"], reasons)),
+    );
+    tables.join("\n")
+}

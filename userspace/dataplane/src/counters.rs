@@ -1,0 +1,58 @@
+//! Reading the counters.
+
+use std::collections::BTreeMap;
+
+use aya::maps::PerCpuArray;
+use orbway_wire::{
+    DropReason, PassReason, Port,
+    counters::{Bank, Counters, Traffic},
+};
+
+use crate::{Dataplane, PathKey, Result, sys::Plain};
+
+/// One port's counters, summed over all CPUs. Reasons that never applied are left out.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PortCounts {
+    /// All that arrived.
+    pub received: Traffic,
+    /// What XDP sent.
+    pub sent: Traffic,
+    /// Packets handed to the kernel.
+    pub passed: BTreeMap<PassReason, u64>,
+    /// Packets dropped.
+    pub dropped: BTreeMap<DropReason, u64>,
+}
+
+fn add<R: Copy + Ord>(totals: &mut BTreeMap<R, u64>, reasons: &[R], counts: &[u64]) {
+    for (&reason, &count) in reasons.iter().zip(counts).filter(|&(_, &count)| count != 0) {
+        *totals.entry(reason).or_default() += count;
+    }
+}
+
+impl Dataplane {
+    /// The counters of every port.
+    pub fn port_counts(&self) -> Result<BTreeMap<Port, PortCounts>> {
+        self.bank_counts(Bank::Live)
+    }
+
+    pub(crate) fn bank_counts(&self, bank: Bank) -> Result<BTreeMap<Port, PortCounts>> {
+        let map = PerCpuArray::<_, Plain<Counters>>::try_from(self.object.map("counters_v1")?)?;
+        let cpus = map.get(&(bank as u32), 0)?;
+        let sum = |&port: &Port| {
+            let mut total = PortCounts::default();
+            for counters in cpus.iter().map(|cpu| &cpu.0[port.index()]) {
+                total.received += counters.received;
+                total.sent += counters.sent;
+                add(&mut total.passed, PassReason::ALL, &counters.passed);
+                add(&mut total.dropped, DropReason::ALL, &counters.dropped);
+            }
+            (port, total)
+        };
+        Ok(self.ports().keys().map(sum).collect())
+    }
+
+    /// The counters of every label, far gateway and session.
+    pub fn path_counts(&self) -> Result<BTreeMap<PathKey, Traffic>> {
+        self.paths.traffic()
+    }
+}

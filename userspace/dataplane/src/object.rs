@@ -1,0 +1,171 @@
+//! The embedded objects, and loading them.
+
+use std::{os::fd::AsRawFd, sync::LazyLock};
+
+use aya::{
+    Ebpf, EbpfLoader, VerifierLogLevel, include_bytes_aligned,
+    maps::{Map, MapData, MapError},
+    programs::{ProgramFd, Xdp},
+};
+use orbway_kernel::Context;
+use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
+use zerocopy::IntoBytes;
+
+use crate::{Error, NodeSpec, PortKind, Result, paths};
+
+pub static PROGRAMS: LazyLock<&[u8]> =
+    LazyLock::new(|| include_bytes_aligned!("../../../xdp/objects/programs.o"));
+
+/// How the names of our programs begin.
+pub const NAME_PREFIX: &str = "orbway_";
+
+/// The programs of `xdp/programs`.
+#[derive(Clone, Copy, Debug)]
+pub enum Program {
+    Satellite,
+    Ground,
+    Host,
+    Egress,
+    Sink,
+    Inner,
+    Outer,
+    Claim,
+    Discard,
+}
+
+impl Program {
+    pub fn serving(kind: PortKind) -> Self {
+        match kind {
+            PortKind::Satellite => Self::Satellite,
+            PortKind::Ground => Self::Ground,
+            PortKind::Host => Self::Host,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Satellite => "orbway_sat",
+            Self::Ground => "orbway_ground",
+            Self::Host => "orbway_host",
+            Self::Egress => "orbway_egress",
+            Self::Sink => "orbway_sink",
+            Self::Inner => "orbway_inner",
+            Self::Outer => "orbway_outer",
+            Self::Claim => "orbway_claim",
+            Self::Discard => "orbway_discard",
+        }
+    }
+}
+
+/// An object whose maps exist. Its programs are verified when first asked for.
+pub struct Object(Ebpf);
+
+/// A loader that skips the kernel's BTF, which our programs have no use for.
+pub fn loader<'a>() -> EbpfLoader<'a> {
+    let mut loader = EbpfLoader::new();
+    loader.btf(None).verifier_log_level(VerifierLogLevel::default());
+    loader
+}
+
+impl Object {
+    /// Loads `bytes`, with `shared` in the place of the maps of those names.
+    pub fn load<'a>(
+        mut loader: EbpfLoader<'a>,
+        bytes: &[u8],
+        shared: &[(&'a str, &MapData)],
+    ) -> Result<Self> {
+        if shared.is_empty() {
+            return Ok(Self(loader.load(bytes)?));
+        }
+        // aya takes an existing map only by a path. This file system is mounted nowhere, and ends
+        // with its descriptor.
+        let pins = fsopen("bpf", FsOpenFlags::FSOPEN_CLOEXEC)
+            .and_then(|context| {
+                fsconfig_create(&context)?;
+                fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())
+            })
+            .to("make a BPF file system")?;
+        for &(name, map) in shared {
+            let path = format!("/proc/self/fd/{}/{name}", pins.as_raw_fd());
+            map.pin(&path)?;
+            loader.map_pin_path(name, std::path::PathBuf::from(path));
+        }
+        Ok(Self(loader.load(bytes)?))
+    }
+
+    /// Loads the programs for `spec`. They take over the counters among `predecessor`'s maps.
+    pub fn for_node(spec: &NodeSpec, multiplier: u32, predecessor: &[MapData]) -> Result<Self> {
+        const SMALLEST_RING: u32 = 1;
+        let slots = paths::slot_count(spec.paths);
+        let adoptable =
+            [("counters_v1", 2), ("links_v1", 2), ("paths_v1", slots), ("traffic_v1", slots)];
+        let shared: Vec<_> = adoptable
+            .into_iter()
+            .filter_map(|(name, entries)| {
+                let map = find_map(predecessor, name)?;
+                (map.info().ok()?.max_entries() == entries).then_some((name, map))
+            })
+            .collect();
+
+        let settings = spec.settings(multiplier);
+        let mut loader = loader();
+        loader
+            .override_global("SETTINGS", settings.as_bytes(), true)
+            .map_max_entries("paths_v1", slots)
+            .map_max_entries("traffic_v1", slots)
+            .map_max_entries("AYA_LOGS", if spec.trace { 1 << 20 } else { SMALLEST_RING });
+        Self::load(loader, &PROGRAMS, &shared)
+    }
+
+    /// One of the programs that use no map.
+    pub fn standalone(program: Program) -> Result<ProgramFd> {
+        Self::load(loader(), &PROGRAMS, &[])?.program(program)
+    }
+
+    pub fn xdp(&mut self, name: &str) -> Result<&mut Xdp> {
+        let program: &mut Xdp =
+            self.0.program_mut(name).ok_or_else(|| missing(name))?.try_into()?;
+        if program.fd().is_err() {
+            program.load()?;
+        }
+        Ok(program)
+    }
+
+    pub fn program_named(&mut self, name: &str) -> Result<ProgramFd> {
+        Ok(self.xdp(name)?.fd()?.try_clone().to("duplicate a program's descriptor")?)
+    }
+
+    pub fn program(&mut self, program: Program) -> Result<ProgramFd> {
+        self.program_named(program.name())
+    }
+
+    pub fn map(&self, name: &str) -> Result<&Map> {
+        self.0.map(name).ok_or_else(|| missing(name))
+    }
+
+    /// Takes a map out. It must live until the last program is loaded.
+    pub fn take<M: TryFrom<Map, Error = MapError>>(&mut self, name: &str) -> Result<M> {
+        Ok(self.0.take_map(name).ok_or_else(|| missing(name))?.try_into()?)
+    }
+
+    /// Another handle to an array or an array of maps.
+    pub fn data(&self, name: &str) -> Result<MapData> {
+        let (Map::Array(data) | Map::ArrayOfMaps(data)) = self.map(name)? else {
+            return Err(missing(name));
+        };
+        let fd = std::os::fd::AsFd::as_fd(data.fd()).try_clone_to_owned();
+        Ok(MapData::from_fd(fd.to("duplicate a map's descriptor")?)?)
+    }
+
+    pub fn ebpf_mut(&mut self) -> &mut Ebpf {
+        &mut self.0
+    }
+}
+
+pub fn find_map<'a>(maps: &'a [MapData], name: &str) -> Option<&'a MapData> {
+    maps.iter().find(|map| map.info().is_ok_and(|info| info.name() == name.as_bytes()))
+}
+
+fn missing(name: &str) -> Error {
+    Error::Bpf(format!("the XDP object has no {name}"))
+}

@@ -1,0 +1,138 @@
+//! The slots that hold the counters of labels, far gateways and sessions.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use aya::maps::{MapData, PerCpuArray, PerCpuValues};
+use orbway_kernel::Context;
+use orbway_wire::{
+    Label, NodeId, PathSlot, Port, SessionId,
+    counters::{Path, Traffic},
+    shared::Word,
+};
+
+use crate::{Error, Result, mapped::Mapped, sys::Plain};
+
+const RESERVED: u16 = PathSlot::DELIVER.0 + 1;
+
+pub fn slot_count(paths: u16) -> u32 {
+    paths.saturating_add(RESERVED).into()
+}
+
+/// What a slot counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum PathKey {
+    /// Frames that arrive with this label.
+    InLabel(Label),
+    /// Packets that enter a label path here, with this label by this port.
+    Push(Label, Port),
+    /// Packets that are sent from here as datagrams to this node.
+    Datagram(NodeId),
+    /// Frames of this session.
+    Session(SessionId),
+}
+
+impl PathKey {
+    fn pack(self) -> u64 {
+        let (kind, port, selector) = match self {
+            Self::InLabel(label) => (1, Port::HOST, label.0),
+            Self::Push(label, port) => (2, port, label.0),
+            Self::Datagram(node) => (3, Port::HOST, node.0),
+            Self::Session(session) => (4, Port::HOST, session.0),
+        };
+        kind << 24 | u64::from(port.number()) << 16 | u64::from(selector)
+    }
+
+    fn unpack(bits: u64) -> Option<Self> {
+        let selector = bits as u16;
+        match bits >> 24 {
+            1 => Some(Self::InLabel(Label(selector))),
+            2 => Some(Self::Push(Label(selector), Port::from_bits((bits >> 16) as u8))),
+            3 => Some(Self::Datagram(NodeId(selector))),
+            4 => Some(Self::Session(SessionId(selector))),
+            _ => None,
+        }
+    }
+}
+
+pub struct Paths {
+    shared: Mapped<Path>,
+    traffic: PerCpuArray<MapData, Plain<Traffic>>,
+    /// Each key's slot and how many entries use it. One with none is the last daemon's.
+    used: BTreeMap<PathKey, (PathSlot, usize)>,
+    /// Oldest first, so that a packet on its way does not count for a slot's next owner.
+    free: VecDeque<PathSlot>,
+}
+
+impl Paths {
+    /// Keeps every slot for its owner, so that counters and sequence numbers carry on.
+    pub fn adopt(shared: &MapData, traffic: PerCpuArray<MapData, Plain<Traffic>>) -> Result<Self> {
+        let shared = Mapped::<Path>::new(shared)?;
+        let (mut used, mut free) = (BTreeMap::new(), VecDeque::new());
+        for (index, path) in shared.all().iter().enumerate().skip(RESERVED.into()) {
+            match PathKey::unpack(path.owner.read()) {
+                Some(key) => drop(used.insert(key, (PathSlot(index as u16), 0))),
+                None => free.push_back(PathSlot(index as u16)),
+            }
+        }
+        Ok(Self { shared, traffic, used, free })
+    }
+
+    pub fn acquire(&mut self, key: PathKey) -> Result<PathSlot> {
+        if let Some((slot, users)) = self.used.get_mut(&key) {
+            *users += 1;
+            return Ok(*slot);
+        }
+        if self.free.is_empty() {
+            self.forget_unclaimed();
+        }
+        let slot = *self.free.front().ok_or(Error::Full {
+            what: "labels, sessions and far gateways (`paths` under [limits])",
+            limit: self.shared.all().len() - usize::from(RESERVED),
+        })?;
+        let cpus = aya::util::nr_cpus().map_err(|(_, error)| error).to("count the CPUs")?;
+        let zeroes = PerCpuValues::try_from(vec![Plain(Traffic::default()); cpus]);
+        self.traffic.set(slot.0.into(), zeroes.to("clear a counter")?, 0)?;
+        let path = &self.shared.all()[usize::from(slot.0)];
+        path.sequence.write(0);
+        path.owner.write(key.pack());
+        self.free.pop_front();
+        self.used.insert(key, (slot, 1));
+        Ok(slot)
+    }
+
+    pub fn release(&mut self, slot: PathSlot) {
+        let owner = self.shared.all().get(usize::from(slot.0)).map(|path| path.owner.read());
+        let Some(key) = owner.and_then(PathKey::unpack) else { return };
+        if let Some((_, users)) = self.used.get_mut(&key) {
+            *users = users.saturating_sub(1);
+            if *users == 0 {
+                self.forget(key);
+            }
+        }
+    }
+
+    fn forget(&mut self, key: PathKey) {
+        if let Some((slot, _)) = self.used.remove(&key) {
+            self.shared.all()[usize::from(slot.0)].owner.write(0);
+            self.free.push_back(slot);
+        }
+    }
+
+    /// Frees the last daemon's slots that this one has not asked for.
+    pub fn forget_unclaimed(&mut self) {
+        let unclaimed = self.used.iter().filter(|(_, (_, users))| *users == 0);
+        for key in unclaimed.map(|(&key, _)| key).collect::<Vec<_>>() {
+            self.forget(key);
+        }
+    }
+
+    pub fn traffic(&self) -> Result<BTreeMap<PathKey, Traffic>> {
+        let slots = self.used.iter().map(|(&key, &(slot, _))| (key, slot));
+        let total = |(key, slot): (PathKey, PathSlot)| {
+            let mut total = Traffic::default();
+            self.traffic.get(&slot.0.into(), 0)?.iter().for_each(|cpu| total += cpu.0);
+            Ok((key, total))
+        };
+        slots.chain([(PathKey::InLabel(Label::DELIVER), PathSlot::DELIVER)]).map(total).collect()
+    }
+}

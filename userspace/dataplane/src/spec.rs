@@ -1,0 +1,130 @@
+//! What a node is made from.
+
+use orbway_wire::{Mac, NodeId, Port, Settings, ethernet, frame};
+use serde::{Deserialize, Serialize};
+
+/// How long a network's frames are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Framing {
+    /// All the same length, as CCSDS has it.
+    #[default]
+    Fixed,
+    /// Each ends with its packet.
+    Short,
+}
+
+/// Which XDP mode to attach in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum XdpChoice {
+    /// Native where the driver takes it, else generic.
+    #[default]
+    Auto,
+    /// Native, or fail.
+    Native,
+    /// Generic.
+    Generic,
+}
+
+/// What is on the other side of a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PortKind {
+    /// Another node, which takes AOS frames.
+    Satellite,
+    /// An IP network.
+    Ground,
+    /// This machine's IP stack.
+    Host,
+}
+
+/// One of a node's ports.
+#[derive(Clone, Debug)]
+pub struct PortSpec {
+    /// Its number.
+    pub port: Port,
+    /// Satellite or ground.
+    pub kind: PortKind,
+    /// The name of its interface.
+    pub interface: String,
+    /// Where a satellite port addresses its frames.
+    pub peer: Mac,
+    /// Its XDP mode.
+    pub xdp: XdpChoice,
+}
+
+impl PortSpec {
+    /// A port with the default peer address and XDP mode.
+    pub fn new(port: Port, kind: PortKind, interface: impl Into<String>) -> Self {
+        Self { port, kind, interface: interface.into(), peer: Mac::BROADCAST, xdp: XdpChoice::Auto }
+    }
+}
+
+/// All that is fixed while a node runs.
+#[derive(Clone, Debug)]
+pub struct NodeSpec {
+    /// Its address in the satellite network.
+    pub id: NodeId,
+    /// The spacecraft id in its frames.
+    pub spacecraft: u8,
+    /// Whether it routes IP, and so has a host interface.
+    pub gateway: bool,
+    /// The network's framing.
+    pub framing: Framing,
+    /// The length of every frame, or in short framing of the longest.
+    pub frame_length: u16,
+    /// The EtherType of frames.
+    pub ether_type: u16,
+    /// The hop limit of the frames that it makes.
+    pub hop_limit: u8,
+    /// How many labels, sessions and far gateways it can have, together.
+    pub paths: u16,
+    /// Whether to log every packet's fate.
+    pub trace: bool,
+    /// Its ports.
+    pub ports: Vec<PortSpec>,
+}
+
+impl NodeSpec {
+    /// The default of [`Self::hop_limit`].
+    pub const DEFAULT_HOP_LIMIT: u8 = 128;
+    /// The default of [`Self::paths`].
+    pub const DEFAULT_PATHS: u16 = 4096;
+
+    /// A node with every default. It is a gateway if it has a ground port.
+    pub fn new(id: NodeId, ports: Vec<PortSpec>) -> Self {
+        Self {
+            id,
+            spacecraft: id.0 as u8,
+            gateway: ports.iter().any(|port| port.kind == PortKind::Ground),
+            framing: Framing::default(),
+            frame_length: frame::DEFAULT_LEN,
+            ether_type: ethernet::DEFAULT_SATELLITE_TYPE,
+            hop_limit: Self::DEFAULT_HOP_LIMIT,
+            paths: Self::DEFAULT_PATHS,
+            trace: false,
+            ports,
+        }
+    }
+
+    /// The longest IP packet that fits a frame.
+    pub fn ip_mtu(&self) -> u16 {
+        self.frame_length.saturating_sub(frame::OVERHEAD as u16)
+    }
+
+    pub(crate) fn settings(&self, interface_multiplier: u32) -> Settings {
+        Settings {
+            interface_multiplier,
+            node: self.id.0,
+            ether_type: self.ether_type,
+            frame_length: self.frame_length,
+            fixed: (self.framing == Framing::Fixed).into(),
+            gateway: self.gateway.into(),
+            hop_limit: self.hop_limit,
+            spacecraft: self.spacecraft,
+            trace: self.trace.into(),
+            spare: 0,
+        }
+    }
+}

@@ -1,0 +1,313 @@
+//! A node's interfaces: checking them, finding each one's XDP mode, and making the helper veths.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    num::NonZero,
+    os::fd::AsFd,
+};
+
+use aya::{maps::MapData, programs::ProgramFd};
+use orbway_kernel::{IfIndex, Interface, Netlink, Offload, VethEnd, XdpMode, sysctl};
+use orbway_wire::{Mac, Port, tables::interface_slot};
+use tracing::warn;
+
+use crate::{
+    Error, NodeSpec, Owner, PortKind, PortSpec, Result, XdpChoice, attached,
+    object::{Object, Program},
+};
+
+/// The interface by which the kernel reaches the satellite network.
+pub const HOST_INTERFACE: &str = "orbway0";
+/// Its other end, which runs XDP.
+pub const HOST_XDP_INTERFACE: &str = "orbway0x";
+/// Marks the interfaces that we made.
+pub const HELPER_ALIAS: &str = "made by orbway; `orbway detach` removes it";
+/// Native XDP on a veth takes what fits a page. The kernel forwards longer packets to an adapter's port.
+const ADAPTER_MTU: u16 = 3000;
+
+/// The veth pair in front of a generic port.
+#[derive(Clone, Debug)]
+pub(crate) struct Adapter {
+    pub inner: Interface,
+    pub outer: Interface,
+}
+
+/// A port and its interface.
+#[derive(Clone, Debug)]
+pub struct WiredPort {
+    /// What is on the other side.
+    pub kind: PortKind,
+    /// The interface, as last seen.
+    pub interface: Interface,
+    /// The XDP mode that it runs.
+    pub mode: XdpMode,
+    pub(crate) adapter: Option<Adapter>,
+}
+
+impl WiredPort {
+    /// The interface that XDP redirects to.
+    pub(crate) fn output(&self) -> IfIndex {
+        self.adapter.as_ref().map_or(self.interface.index, |adapter| adapter.inner.index)
+    }
+
+    pub(crate) fn interfaces(&self) -> impl Iterator<Item = &Interface> {
+        let helpers = self.adapter.iter().flat_map(|adapter| [&adapter.inner, &adapter.outer]);
+        helpers.chain([&self.interface])
+    }
+
+    pub(crate) fn longest_packet(&self) -> u16 {
+        let most = if self.adapter.is_some() { ADAPTER_MTU } else { u16::MAX };
+        self.interface.mtu.min(most.into()) as u16
+    }
+}
+
+/// What to do if the node never becomes active.
+enum Undo {
+    Detach(Interface, XdpMode),
+    Delete(IfIndex),
+}
+
+pub struct Wiring {
+    pub netlink: Netlink,
+    pub ports: BTreeMap<Port, WiredPort>,
+    /// The kernel's end of the host interface.
+    pub host: Option<Interface>,
+    /// Every interface, before anything was changed.
+    found: Vec<Interface>,
+    predecessor: Vec<MapData>,
+    claim: Option<ProgramFd>,
+    undo: Option<Vec<Undo>>,
+}
+
+/// The interface of `port`, if it can serve.
+pub fn usable<'a>(
+    port: &PortSpec,
+    frame_length: u16,
+    interfaces: &'a [Interface],
+) -> Result<&'a Interface> {
+    let name = &port.interface;
+    let refuse = |problem: String| Err(Error::interface(name, problem));
+    let Some(interface) = interfaces.iter().find(|interface| interface.name == *name) else {
+        let names: Vec<&str> =
+            interfaces.iter().map(|other| other.name.as_str()).take(12).collect();
+        return refuse(format!("no such interface (there are {})", names.join(", ")));
+    };
+    if interface.mac.is_none() {
+        return refuse("not an Ethernet interface".into());
+    }
+    if interface.alias == HELPER_ALIAS {
+        return refuse("one of Orbway's own helper interfaces".into());
+    }
+    if port.kind == PortKind::Satellite && interface.mtu < frame_length.into() {
+        return refuse(format!(
+            "its MTU of {} is less than the frame length: run `ip link set {name} mtu {frame_length}`",
+            interface.mtu
+        ));
+    }
+    if let Owner::Other(program) = attached::owner(interface)? {
+        return refuse(format!(
+            "it has another XDP program, `{program}`: stop its owner, or run `ip link set {name} xdp off`"
+        ));
+    }
+    Ok(interface)
+}
+
+impl Wiring {
+    /// Checks every port, and changes nothing.
+    pub fn survey(spec: &NodeSpec) -> Result<Self> {
+        let netlink = Netlink::open()?;
+        let found = netlink.interfaces()?;
+        let mut predecessor = Vec::new();
+        for port in &spec.ports {
+            let interface = usable(port, spec.frame_length, &found)?;
+            if predecessor.is_empty() {
+                predecessor = attached::maps(interface);
+            }
+        }
+        let (ports, undo) = (BTreeMap::new(), Some(Vec::new()));
+        Ok(Self { netlink, ports, host: None, found, predecessor, claim: None, undo })
+    }
+
+    /// The maps of the programs that were attached when the ports were surveyed.
+    pub fn take_predecessor(&mut self) -> Vec<MapData> {
+        std::mem::take(&mut self.predecessor)
+    }
+
+    /// Settles each port's mode and makes the helper interfaces.
+    pub fn claim(&mut self, spec: &NodeSpec) -> Result<()> {
+        for port in &spec.ports {
+            let interface = usable(port, spec.frame_length, &self.found)?.clone();
+            let mode = self.settle_mode(&interface, port.xdp)?;
+            let adapter =
+                (mode == XdpMode::Generic).then(|| self.adapter(port.port)).transpose()?;
+            self.ports.insert(port.port, WiredPort { kind: port.kind, interface, mode, adapter });
+        }
+        if spec.gateway {
+            self.host_interface(spec)?;
+        }
+        Ok(())
+    }
+
+    /// Only an attempt shows whether a driver takes a native program. One that passes everything
+    /// is used, so that a failure further on has disturbed no traffic.
+    fn settle_mode(&mut self, interface: &Interface, choice: XdpChoice) -> Result<XdpMode> {
+        let wanted = if choice == XdpChoice::Generic { XdpMode::Generic } else { XdpMode::Native };
+        match interface.xdp {
+            Some(running) if running.mode == wanted || choice == XdpChoice::Auto => {
+                return Ok(running.mode);
+            }
+            Some(running) => {
+                let problem = format!(
+                    "it runs {} XDP, and a change of mode interrupts forwarding: run `orbway detach` first",
+                    running.mode
+                );
+                return Err(Error::interface(&interface.name, problem));
+            }
+            None => {}
+        }
+        let claim = match self.claim.take() {
+            Some(claim) => claim,
+            None => Object::standalone(Program::Claim)?,
+        };
+        let claim = ProgramFd::as_fd(self.claim.insert(claim));
+        let mode = match self.netlink.set_xdp(interface, wanted, Some(claim)) {
+            Ok(()) => wanted,
+            Err(error) if choice == XdpChoice::Auto => {
+                self.netlink.set_xdp(interface, XdpMode::Generic, Some(claim))?;
+                warn!("{error}; falling back to generic XDP, which is several times slower");
+                XdpMode::Generic
+            }
+            Err(error) => return Err(error.into()),
+        };
+        self.on_failure(Undo::Detach(interface.clone(), mode));
+        Ok(mode)
+    }
+
+    fn adapter(&mut self, port: Port) -> Result<Adapter> {
+        let (inner, outer) = (format!("orbway{port}i"), format!("orbway{port}o"));
+        let (outer, inner) = self.helper_pair(&outer, &inner, ADAPTER_MTU, || {
+            for name in [&inner, &outer] {
+                sysctl::set_if_present(&format!("ipv6/conf/{name}/disable_ipv6"), "1")?;
+            }
+            Ok(())
+        })?;
+        Ok(Adapter { inner, outer })
+    }
+
+    fn host_interface(&mut self, spec: &NodeSpec) -> Result<()> {
+        let (host, interface) =
+            self.helper_pair(HOST_INTERFACE, HOST_XDP_INTERFACE, spec.ip_mtu(), || {
+                for name in [HOST_INTERFACE, HOST_XDP_INTERFACE] {
+                    // Both ends feed the kernel packets to forward, whatever their source.
+                    for (setting, value) in [
+                        ("ipv4/conf/*/forwarding", "1"),
+                        ("ipv4/conf/*/rp_filter", "0"),
+                        ("ipv4/conf/*/accept_local", "1"),
+                        ("ipv4/conf/*/send_redirects", "0"),
+                        ("ipv6/conf/*/disable_ipv6", "0"),
+                        ("ipv6/conf/*/addr_gen_mode", "1"),
+                        ("ipv6/conf/*/accept_ra", "0"),
+                        ("ipv6/conf/*/force_forwarding", "1"),
+                    ] {
+                        sysctl::set_if_present(&setting.replace('*', name), value)?;
+                    }
+                    Offload::TxChecksum.set(name, false)?;
+                }
+                Ok(())
+            })?;
+        self.host = Some(host);
+        let wired =
+            WiredPort { kind: PortKind::Host, interface, mode: XdpMode::Native, adapter: None };
+        self.ports.insert(Port::HOST, wired);
+        Ok(())
+    }
+
+    /// Finds or makes a pair of which `native` will run native XDP. Both ends have one address.
+    fn helper_pair(
+        &mut self,
+        plain: &str,
+        native: &str,
+        mtu: u16,
+        configure: impl FnOnce() -> orbway_kernel::Result<()>,
+    ) -> Result<(Interface, Interface)> {
+        match self.found.iter().find(|interface| [plain, native].contains(&&*interface.name)) {
+            Some(old) if old.alias == HELPER_ALIAS => {}
+            Some(other) => {
+                return Err(Error::interface(
+                    &other.name,
+                    "Orbway needs this name for its own use",
+                ));
+            }
+            None => {
+                let mac = Some(Mac::from_word(fastrand::u64(..) & !0xFF | 0x02));
+                // With a queue for each CPU, a packet stays on the CPU that it came in on.
+                let queues = std::thread::available_parallelism().map_or(1, NonZero::get) as u32;
+                let end = |name| VethEnd { mac, queues, ..VethEnd::new(name, mtu.into()) };
+                self.netlink.add_veth(end(plain), end(native))?;
+                self.on_failure(Undo::Delete(self.netlink.interface(plain)?.index));
+            }
+        }
+        let pair = (self.netlink.interface(plain)?, self.netlink.interface(native)?);
+        for end in [&pair.0, &pair.1] {
+            self.netlink.set_helper(end.index, HELPER_ALIAS)?;
+        }
+        configure()?;
+        Offload::Gro.set(plain, true)?;
+        for end in [&pair.0, &pair.1] {
+            self.netlink.set_up(end.index, true)?;
+        }
+        Ok(pair)
+    }
+
+    fn on_failure(&mut self, undo: Undo) {
+        if let Some(list) = &mut self.undo {
+            list.push(undo);
+        }
+    }
+
+    fn interfaces(&self) -> impl Iterator<Item = &Interface> {
+        self.ports.values().flat_map(WiredPort::interfaces)
+    }
+
+    /// A multiplier under which no two of the node's interfaces share a slot.
+    pub fn interface_multiplier(&self) -> Result<u32> {
+        let mut random = fastrand::Rng::with_seed(0);
+        let separates = |&multiplier: &u32| {
+            let mut taken = HashSet::new();
+            self.interfaces().all(|each| taken.insert(interface_slot(each.index.0, multiplier)))
+        };
+        // With the most interfaces, one random multiplier in a hundred does.
+        let found = (0..100_000).map(|_| random.u32(..) | 1).find(separates);
+        found.ok_or(Error::Bpf("two ports have one interface".into()))
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.undo.is_none()
+    }
+
+    /// Keeps what was set up, and removes what an earlier daemon had besides.
+    pub fn commit(&mut self, spec: &NodeSpec) -> Result<()> {
+        self.undo = None;
+        if let Some(host) = &self.host {
+            for end in [host, &self.ports[&Port::HOST].interface] {
+                self.netlink.set_mtu(end.index, spec.ip_mtu().into())?;
+            }
+        }
+        let kept: Vec<_> = self.interfaces().chain(&self.host).map(|each| each.index).collect();
+        attached::detach_except(&self.netlink, &kept).map(drop)
+    }
+}
+
+impl Drop for Wiring {
+    fn drop(&mut self) {
+        for undo in self.undo.take().into_iter().flatten().rev() {
+            let undone = match undo {
+                Undo::Detach(interface, mode) => self.netlink.set_xdp(&interface, mode, None),
+                Undo::Delete(index) => self.netlink.delete_interface(index),
+            };
+            if let Err(error) = undone {
+                warn!("{error}; `orbway detach` removes what is left");
+            }
+        }
+    }
+}

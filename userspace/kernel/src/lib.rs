@@ -1,0 +1,28 @@
+//! Linux networking, as far as Orbway needs it.
+//!
+//! Calls block: the kernel answers netlink within the system call that asks, and blocking code can
+//! undo its work in `Drop`. Each acts on the calling thread's network namespace, and a socket stays
+//! in the namespace that it was opened in.
+
+mod error;
+mod interface;
+mod monitor;
+mod namespace;
+mod neighbour;
+mod netlink;
+mod offload;
+mod packet_socket;
+mod route;
+pub mod sysctl;
+mod xdp;
+
+pub use error::{Context, Error, Result};
+pub use interface::{IfIndex, Interface, VethEnd};
+pub use monitor::{Change, Event, Monitor};
+pub use namespace::Namespace;
+pub use neighbour::{Neighbour, Reachability};
+pub use netlink::Netlink;
+pub use offload::Offload;
+pub use packet_socket::PacketSocket;
+pub use route::{MAIN_TABLE, Route, RouteKind, Rule, RuleMatch};
+pub use xdp::{Attachment, XdpFeatures, XdpMode};

@@ -1,0 +1,95 @@
+//! Whole Ethernet frames to and from one interface.
+
+use std::{
+    io::{self, Read},
+    os::fd::AsRawFd,
+    time::Duration,
+};
+
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, Socket, Type};
+
+use crate::{Context, IfIndex, Result};
+
+/// A packet socket on one interface.
+pub struct PacketSocket(Socket);
+
+impl PacketSocket {
+    /// A socket that only sends.
+    pub fn sender(interface: IfIndex) -> Result<Self> {
+        Self::bind(interface, 0)
+    }
+
+    /// A socket that also receives all that reaches the interface's network stack.
+    pub fn listener(interface: IfIndex) -> Result<Self> {
+        Self::bind(interface, libc::ETH_P_ALL as u16)
+    }
+
+    fn bind(interface: IfIndex, protocol: u16) -> Result<Self> {
+        let bind = || -> io::Result<Socket> {
+            let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+            setsockopt(&socket, sockopt::SndBufForce, &(4 << 20))?;
+            setsockopt(&socket, sockopt::RcvBufForce, &(4 << 20))?;
+            enable(&socket, libc::PACKET_QDISC_BYPASS)?;
+            let address = libc::sockaddr_ll {
+                sll_family: libc::AF_PACKET as u16,
+                sll_protocol: protocol.to_be(),
+                sll_ifindex: interface.0.cast_signed(),
+                sll_hatype: 0,
+                sll_pkttype: 0,
+                sll_halen: 0,
+                sll_addr: [0; 8],
+            };
+            let size = size_of_val(&address) as libc::socklen_t;
+            // SAFETY: the pointer and size are those of a live `sockaddr_ll`.
+            status(unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size) })?;
+            enable(&socket, libc::PACKET_IGNORE_OUTGOING)?;
+            Ok(socket)
+        };
+        bind().map(Self).to(format_args!("open a packet socket on {interface}"))
+    }
+
+    /// Sends one frame.
+    pub fn send(&self, frame: &[u8]) -> Result<()> {
+        self.0.send(frame).map(drop).to("send a frame")
+    }
+
+    /// Sends `copies` of a frame in one system call. Returns how many the interface took.
+    pub fn send_copies(&self, frame: &[u8], copies: usize) -> Result<usize> {
+        let mut part =
+            libc::iovec { iov_base: frame.as_ptr().cast_mut().cast(), iov_len: frame.len() };
+        // SAFETY: all zeroes is an empty `mmsghdr`.
+        let mut header: libc::mmsghdr = unsafe { std::mem::zeroed() };
+        header.msg_hdr.msg_iov = &raw mut part;
+        header.msg_hdr.msg_iovlen = 1;
+        let mut headers = vec![header; copies];
+        // SAFETY: every header points to `part`, and that to `frame`, which the kernel only reads.
+        let sent =
+            unsafe { libc::sendmmsg(self.0.as_raw_fd(), headers.as_mut_ptr(), copies as _, 0) };
+        status(sent).to("send frames")
+    }
+
+    /// The next frame, or `None` if none comes within `patience`.
+    pub fn receive(&self, patience: Duration) -> Result<Option<Vec<u8>>> {
+        let mut frame = vec![0; 1 << 16];
+        let patience = patience.max(Duration::from_micros(1));
+        match self.0.set_read_timeout(Some(patience)).and_then(|()| (&self.0).read(&mut frame)) {
+            Ok(length) => Ok(Some(frame[..length].to_vec())),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
+            Err(error) => Err(error).to("receive a frame"),
+        }
+    }
+}
+
+fn enable(socket: &Socket, option: libc::c_int) -> io::Result<()> {
+    let (fd, on) = (socket.as_raw_fd(), 1 as libc::c_int);
+    let size = size_of_val(&on) as libc::socklen_t;
+    // SAFETY: the pointer and size are those of a live integer.
+    let result =
+        unsafe { libc::setsockopt(fd, libc::SOL_PACKET, option, (&raw const on).cast(), size) };
+    status(result).map(drop)
+}
+
+fn status(result: libc::c_int) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::last_os_error())
+}

@@ -1,0 +1,289 @@
+//! A node's configuration, checked as far as is possible without its interfaces.
+
+pub mod schema;
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    net::IpAddr,
+    path::{Path, PathBuf},
+};
+
+use nix::unistd::{Gid, Group};
+use orbway_dataplane::{NodeSpec, PortKind, PortSpec};
+use orbway_routes::Peers;
+use orbway_wire::{Mac, Port};
+use toml::Spanned;
+
+use self::schema::{Limits, Network, NodeSection, PortSection, Section};
+use crate::{
+    Result,
+    entry::{self, Entry, Key},
+    toml_file::{TomlFile, check_name},
+};
+
+/// Where the daemon listens unless configured.
+pub const DEFAULT_SOCKET: &str = "/run/orbway/orbway.sock";
+/// The group that may use the socket unless configured, if the machine has it.
+const DEFAULT_GROUP: &str = "orbway";
+/// Words that mean something else where a node's name may stand.
+const RESERVED_NAMES: [&str; 4] = [schema::DEFAULT_DESTINATION, "blackhole", "via", "label"];
+
+/// A checked configuration.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The node's name.
+    pub name: String,
+    /// Its data plane.
+    pub spec: NodeSpec,
+    /// The addresses of its host interface.
+    pub addresses: Vec<IpAddr>,
+    /// Its ports as the file has them.
+    pub ports: BTreeMap<Port, PortSection>,
+    /// The nodes that it knows by name, itself included.
+    pub peers: Peers,
+    /// The table entries in the file.
+    pub entries: BTreeMap<Key, Entry>,
+    /// The control socket.
+    pub socket: PathBuf,
+    /// Who may use it besides root.
+    pub group: Option<Gid>,
+    /// The state file.
+    pub state: PathBuf,
+    /// How many routes of each family are copied to the kernel one by one.
+    pub kernel_routes: usize,
+}
+
+impl Config {
+    /// Reads and checks the file at `path`.
+    pub fn read(path: &Path) -> Result<Self> {
+        Self::parse(&TomlFile::read(path)?)
+    }
+
+    /// Checks a file's text.
+    pub fn parse(source: &TomlFile) -> Result<Self> {
+        Self::check(source, &source.parse(schema::VERSION)?)
+    }
+
+    /// Checks `file`, whose spans point into `source`.
+    pub fn check(source: &TomlFile, file: &schema::File) -> Result<Self> {
+        let node = source.check(&file.node, check_node)?;
+        let network = match &file.network {
+            Some(network) => source.check(network, Network::check)?,
+            None => Network::default(),
+        };
+        let limits = match &file.limits {
+            Some(limits) => source.check(limits, check_limits)?,
+            None => Limits::default(),
+        };
+        let mut ports = BTreeMap::new();
+        for port in &file.port {
+            source.check(port, |port| check_port(port, &ports))?;
+            ports.insert(port.get_ref().number, port.get_ref().clone());
+        }
+        if ports.is_empty() {
+            return Err(source.error(file.node.span(), "the node needs at least one [[port]]"));
+        }
+        let port_spec = |port: &PortSection| PortSpec {
+            peer: port.peer_mac.unwrap_or(Mac::BROADCAST),
+            xdp: port.xdp.unwrap_or(node.xdp),
+            ..PortSpec::new(port.number, port.kind, &port.interface)
+        };
+        let plain = NodeSpec::new(node.id, ports.values().map(port_spec).collect());
+        let spec = NodeSpec {
+            spacecraft: node.spacecraft_id.unwrap_or(plain.spacecraft),
+            gateway: plain.gateway || !node.addresses.is_empty(),
+            framing: network.framing,
+            frame_length: network.frame_length,
+            ether_type: network.ether_type,
+            hop_limit: network.hop_limit,
+            paths: limits.paths,
+            trace: node.trace,
+            ..plain
+        };
+        let control = &file.control;
+        let state = || format!("/var/lib/orbway/{}.state", node.name).into();
+        let mut config = Self {
+            name: node.name.clone(),
+            spec,
+            addresses: node.addresses.clone(),
+            ports,
+            peers: peers(source, file)?,
+            entries: BTreeMap::new(),
+            socket: control.socket.clone().unwrap_or(DEFAULT_SOCKET.into()),
+            group: match &control.group {
+                Some(name) => Some(source.check(name, |name| group_id(name))?),
+                None => group_id(DEFAULT_GROUP).ok(),
+            },
+            state: control.state.clone().unwrap_or_else(state),
+            kernel_routes: limits.kernel_routes,
+        };
+        config.add_entries(source, &file.route)?;
+        config.add_entries(source, &file.label)?;
+        config.add_entries(source, &file.destination)?;
+        config.add_entries(source, &file.multicast)?;
+        Ok(config)
+    }
+
+    fn add_entries(&mut self, source: &TomlFile, sections: &[Spanned<impl Section>]) -> Result<()> {
+        for section in sections {
+            let entry = source.check(section, |section| {
+                let entry = section.entry(&self.peers)?;
+                entry.check(&self.spec)?;
+                entry::check_group_is_free(&entry, self.entries.values())?;
+                match self.entries.contains_key(&entry.key()) {
+                    true => Err(format!("{} is given twice", entry.key())),
+                    false => Ok(entry),
+                }
+            })?;
+            self.entries.insert(entry.key(), entry);
+        }
+        Ok(())
+    }
+}
+
+/// Refuses a name that a node cannot have.
+pub fn check_node_name(name: &str) -> std::result::Result<(), String> {
+    if RESERVED_NAMES.contains(&name) {
+        return Err(format!("`{name}` is a keyword, and cannot be a node's name"));
+    }
+    check_name(name)
+}
+
+fn check_node(node: &NodeSection) -> std::result::Result<&NodeSection, String> {
+    check_node_name(&node.name)?;
+    let unusable = |a: &&IpAddr| a.is_multicast() || a.is_unspecified() || a.is_loopback();
+    match node.addresses.iter().find(unusable) {
+        Some(address) => Err(format!("{address} cannot be a node's address")),
+        None => Ok(node),
+    }
+}
+
+fn check_limits(limits: &Limits) -> std::result::Result<Limits, &'static str> {
+    match limits.paths {
+        1..=65_533 => Ok(*limits),
+        _ => Err("`paths` must be 1 to 65533"),
+    }
+}
+
+fn check_port(
+    port: &PortSection,
+    earlier: &BTreeMap<Port, PortSection>,
+) -> std::result::Result<(), String> {
+    let name = &port.interface;
+    let interfaces: BTreeSet<&String> = earlier.values().map(|port| &port.interface).collect();
+    let is_illegal = |c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':';
+    if earlier.contains_key(&port.number) {
+        Err(format!("port {} is given twice", port.number))
+    } else if interfaces.contains(name) {
+        Err(format!("{name} is another port's interface"))
+    } else if !(1..=15).contains(&name.len()) || name.contains(is_illegal) {
+        Err(format!("`{name}` is not an interface name: 1 to 15 characters, no space, `/` or `:`"))
+    } else if port.kind == PortKind::Host {
+        Err("`kind` must be `satellite` or `ground`".into())
+    } else if port.kind == PortKind::Ground && port.peer_mac.is_some() {
+        Err("only a satellite port takes `peer_mac`".into())
+    } else if port.bandwidth_mbps.is_some_and(|rate| !(rate.is_finite() && rate > 0.0)) {
+        Err("`bandwidth_mbps` must be above zero".into())
+    } else {
+        Ok(())
+    }
+}
+
+fn peers(source: &TomlFile, file: &schema::File) -> Result<Peers> {
+    let node = file.node.get_ref();
+    let mut peers = BTreeMap::from([(node.name.clone(), node.id)]);
+    let mut names = HashMap::from([(node.id, &node.name)]);
+    for (name, id) in &file.peers {
+        source.check(id, |&id| {
+            check_node_name(name)?;
+            if let Some(other) = names.insert(id, name).filter(|&other| other != name) {
+                return Err(format!("{name} and {other} both have the id {id}"));
+            }
+            match peers.insert(name.clone(), id) {
+                Some(own) if own != id => Err(format!("{name} is this node, whose id is {own}")),
+                _ => Ok(()),
+            }
+        })?;
+    }
+    Ok(Peers(peers))
+}
+
+fn group_id(name: &str) -> std::result::Result<Gid, String> {
+    let group = Group::from_name(name).ok().flatten();
+    group.map(|group| group.gid).ok_or(format!("there is no group `{name}`: run `groupadd {name}`"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const GATEWAY: &str = r#"[node]
+name = "gw-a"
+id = 1
+[peers]
+gw-b = 2
+[[port]]
+number = 1
+interface = "sat0"
+kind = "satellite"
+[[port]]
+number = 2
+interface = "eth1"
+kind = "ground"
+"#;
+
+    fn parse(text: String) -> Result<Config> {
+        Config::parse(&TomlFile { name: "gw.toml".into(), text })
+    }
+
+    #[test]
+    fn defaults_fill_a_short_file() {
+        let config = parse(GATEWAY.into()).unwrap();
+        assert!(config.spec.gateway);
+        assert_eq!((config.spec.frame_length, config.spec.ip_mtu()), (1568, 1503));
+        assert_eq!(config.state, Path::new("/var/lib/orbway/gw-a.state"));
+    }
+
+    #[test]
+    fn each_mistake_is_named_with_its_line() {
+        let route = "[[route]]\nprefix = '198.18.2.0/24'\n";
+        for (more, expected) in [
+            ("mtu = 3", "line 14: unknown field `mtu`"),
+            ("[[route]]\nprefix = '198.18.2.1/24'", "line 15: 198.18.2.1/24 has host bits set"),
+            (route, "line 14: the route needs a target"),
+            (&format!("{route}to = 'gw-c'"), "line 14: unknown node `gw-c`"),
+            (&format!("{route}to = 1"), "line 14: node 1 is this node"),
+            (&format!("{route}to = 2\nblackhole = true"), "line 14: a route has one target"),
+            (
+                &format!("{route}to = 2\n{route}to = 2"),
+                "line 17: route 198.18.2.0/24 is given twice",
+            ),
+            (&format!("{route}label = 5\nport = 2"), "no satellite port 2 (it has 1)"),
+            (&format!("{route}via = 'fe80::1'"), "fe80::1 is link-local"),
+            ("[[label]]\nin = 0xFFFF\nout = 1\nport = 1", "line 14: 0xFFFF always means"),
+            ("[[label]]\nin = 70000\nout = 1\nport = 1", "line 15: `70000` is not a label"),
+            ("[[multicast]]\nsession = 1", "needs `ports`, `local` or both"),
+            (
+                "[[multicast]]\nsession = 1\nlocal = true\ngroup = '224.0.0.5'",
+                "not a multicast group",
+            ),
+            ("[[port]]\nnumber = 2\ninterface = 'x'\nkind = 'ground'", "port 2 is given twice"),
+            (
+                "[[port]]\nnumber = 3\ninterface = 'eth1'\nkind = 'ground'",
+                "another port's interface",
+            ),
+            ("[network]\nframe_length = 1115", "`frame_length` must be 1345 to 2048"),
+            ("[network]\nether_type = 0x0800", "belongs to IP"),
+            ("[control]\ngroup = 'no-such-group'", "line 15: there is no group"),
+        ] {
+            let error = parse(format!("{GATEWAY}{more}")).unwrap_err().to_string();
+            assert!(error.starts_with("gw.toml: ") && error.contains(expected), "{more}: {error}");
+        }
+    }
+
+    #[test]
+    fn a_later_version_is_named_before_its_keys() {
+        let error = parse(format!("version = 2\nnew_key = 1\n{GATEWAY}")).unwrap_err();
+        assert!(error.to_string().contains("line 1: version 2 is not known"), "{error}");
+    }
+}

@@ -1,0 +1,225 @@
+//! The configuration file as it is written. `docs/configuration.md` describes every key.
+
+#![allow(missing_docs, reason = "the manual describes every key")]
+
+use std::{collections::BTreeMap, net::IpAddr, path::PathBuf};
+
+use orbway_dataplane::{Framing, NodeSpec, PortKind, XdpChoice};
+use orbway_routes::{NodeRef, Peers, Prefix, TargetFields};
+use orbway_wire::{Label, Mac, NodeId, Port, SessionId, ethernet, frame};
+use serde::{Deserialize, Serialize};
+use toml::Spanned;
+
+use crate::entry::{self, Destination, Entry};
+
+/// The newest version of the file.
+pub const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    pub version: Option<u32>,
+    pub node: Spanned<NodeSection>,
+    pub network: Option<Spanned<Network>>,
+    #[serde(default)]
+    pub control: Control,
+    pub limits: Option<Spanned<Limits>>,
+    #[serde(default)]
+    pub peers: BTreeMap<String, Spanned<NodeId>>,
+    #[serde(default)]
+    pub port: Vec<Spanned<PortSection>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub route: Vec<Spanned<RouteSection>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub label: Vec<Spanned<LabelSection>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub destination: Vec<Spanned<DestinationSection>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub multicast: Vec<Spanned<MulticastSection>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NodeSection {
+    pub name: String,
+    pub id: NodeId,
+    pub spacecraft_id: Option<u8>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub addresses: Vec<IpAddr>,
+    #[serde(default)]
+    pub xdp: XdpChoice,
+    #[serde(default)]
+    pub trace: bool,
+}
+
+/// What every node of one network must agree on.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Network {
+    pub framing: Framing,
+    pub frame_length: u16,
+    pub ether_type: u16,
+    pub hop_limit: u8,
+}
+
+impl Default for Network {
+    fn default() -> Self {
+        Self {
+            framing: Framing::default(),
+            frame_length: frame::DEFAULT_LEN,
+            ether_type: ethernet::DEFAULT_SATELLITE_TYPE,
+            hop_limit: NodeSpec::DEFAULT_HOP_LIMIT,
+        }
+    }
+}
+
+impl Network {
+    /// Refuses values that cannot work.
+    pub fn check(&self) -> Result<Self, String> {
+        const SHORTEST: u16 = 1280 + frame::OVERHEAD as u16;
+        const TAKEN: [u16; 5] = [0x0800, 0x0806, 0x8100, 0x86DD, 0x88A8];
+        if !(SHORTEST..=frame::MAX_LEN).contains(&self.frame_length) {
+            let longest = frame::MAX_LEN;
+            Err(format!(
+                "`frame_length` must be {SHORTEST} to {longest}: a frame holds one packet, and IPv6 needs 1280 octets"
+            ))
+        } else if self.ether_type < 0x0600 || TAKEN.contains(&self.ether_type) {
+            Err(format!(
+                "`ether_type` 0x{:04X} is a length, or belongs to IP, ARP or VLANs",
+                self.ether_type
+            ))
+        } else if self.hop_limit == 0 {
+            Err("`hop_limit` must be 1 to 255".into())
+        } else {
+            Ok(*self)
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Control {
+    pub socket: Option<PathBuf>,
+    pub group: Option<Spanned<String>>,
+    pub state: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Limits {
+    pub paths: u16,
+    pub kernel_routes: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { paths: NodeSpec::DEFAULT_PATHS, kernel_routes: 10_000 }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PortSection {
+    pub number: Port,
+    pub interface: String,
+    pub kind: PortKind,
+    pub neighbor: Option<String>,
+    pub peer_mac: Option<Mac>,
+    pub bandwidth_mbps: Option<f64>,
+    pub xdp: Option<XdpChoice>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RouteSection {
+    pub prefix: Prefix,
+    pub to: Option<NodeRef>,
+    pub via: Option<IpAddr>,
+    pub label: Option<Label>,
+    pub port: Option<Port>,
+    pub blackhole: Option<bool>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LabelSection {
+    #[serde(rename = "in")]
+    pub incoming: Label,
+    #[serde(rename = "out")]
+    pub outgoing: Label,
+    pub port: Port,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DestinationSection {
+    pub node: NodeRef,
+    pub primary: Port,
+    pub secondary: Option<Port>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct MulticastSection {
+    pub session: SessionId,
+    #[serde(default)]
+    pub ports: Vec<Port>,
+    #[serde(default)]
+    pub local: bool,
+    pub group: Option<IpAddr>,
+    pub source: Option<IpAddr>,
+}
+
+/// A part of the file that stands for one table entry.
+pub trait Section {
+    /// That entry.
+    fn entry(&self, peers: &Peers) -> Result<Entry, String>;
+}
+
+impl Section for RouteSection {
+    fn entry(&self, peers: &Peers) -> Result<Entry, String> {
+        let Self { prefix, via, label, port, blackhole, .. } = *self;
+        let fields = TargetFields {
+            to: self.to.clone(),
+            via,
+            label,
+            port,
+            blackhole: blackhole == Some(true),
+        };
+        Ok(Entry::Route { prefix, target: fields.resolve(peers).map_err(|e| e.to_string())? })
+    }
+}
+
+impl Section for LabelSection {
+    fn entry(&self, _: &Peers) -> Result<Entry, String> {
+        Ok(Entry::Label { incoming: self.incoming, outgoing: self.outgoing, port: self.port })
+    }
+}
+
+/// The word for every node that has no entry of its own.
+pub const DEFAULT_DESTINATION: &str = "default";
+
+/// The destination that `node` names.
+pub fn destination(node: &NodeRef, peers: &Peers) -> Result<Destination, String> {
+    match node {
+        NodeRef::Name(name) if name == DEFAULT_DESTINATION => Ok(None),
+        _ => peers.resolve(node).map(Some).map_err(|error| error.to_string()),
+    }
+}
+
+impl Section for DestinationSection {
+    fn entry(&self, peers: &Peers) -> Result<Entry, String> {
+        let node = destination(&self.node, peers)?;
+        Ok(Entry::Destination { node, primary: self.primary, secondary: self.secondary })
+    }
+}
+
+impl Section for MulticastSection {
+    fn entry(&self, _: &Peers) -> Result<Entry, String> {
+        let mut ports = self.ports.clone();
+        ports.sort();
+        ports.dedup();
+        let group = entry::group(self.group, self.source)?;
+        Ok(Entry::Session { session: self.session, ports, local: self.local, group })
+    }
+}

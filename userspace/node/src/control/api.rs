@@ -1,0 +1,147 @@
+//! Requests and answers. Most answers are also what `--json` prints, which `docs/cli.md` describes.
+
+#![allow(missing_docs, reason = "the manual describes every field")]
+
+use std::{collections::BTreeMap, net::IpAddr};
+
+use orbway_dataplane::{Framing, PortKind};
+use orbway_routes::{NodeRef, Peers, Prefix};
+use orbway_wire::{Label, Mac, NodeId, Port, SessionId, counters::Traffic};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    entry::{Entry, Key},
+    routing::Source,
+};
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Request {
+    Status,
+    Add(Entry),
+    Delete(Key),
+    Entries,
+    Routes(Vec<Source>),
+    Load { replace: bool, dry_run: bool },
+    Get(Vec<IpAddr>),
+    Ports,
+    Counters,
+    Detach,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub name: String,
+    pub id: NodeId,
+    pub version: String,
+    pub pid: u32,
+    pub gateway: bool,
+    pub framing: Framing,
+    pub frame_length: u16,
+    pub ip_mtu: u16,
+    pub routes: BTreeMap<Source, usize>,
+    pub fib_bytes: usize,
+    pub peers: Peers,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Added {
+    pub replaced: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Loaded {
+    pub added: usize,
+    pub changed: usize,
+    pub unchanged: usize,
+    pub removed: usize,
+}
+
+/// Says what the next `length` octets of bulk data are.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct RoutePart {
+    pub source: Source,
+    pub selected: bool,
+    pub length: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lookup {
+    pub address: IpAddr,
+    pub prefix: Option<Prefix>,
+    pub to: Option<String>,
+    pub source: Option<Source>,
+    pub action: LookupAction,
+    pub label: Option<Label>,
+    pub via: Option<IpAddr>,
+    pub port: Option<Port>,
+    pub reason: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LookupAction {
+    Datagram,
+    Label,
+    Multicast,
+    Ground,
+    Kernel,
+    Drop,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PortStatus {
+    pub port: Port,
+    pub neighbor: Option<String>,
+    pub state: String,
+    pub available_mbps: Option<f64>,
+    pub kind: PortKind,
+    pub interface: String,
+    pub xdp: String,
+    pub mac: Option<Mac>,
+    pub mtu: u32,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Counters {
+    pub ports: Vec<PortCounters>,
+    pub labels: Vec<LabelCounters>,
+    pub destinations: Vec<DestinationCounters>,
+    pub sessions: Vec<SessionCounters>,
+    pub drops: BTreeMap<String, u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PortCounters {
+    /// Zero for the host interface, which is no [`Port`] that a user can name.
+    pub port: u8,
+    pub interface: String,
+    pub received: Traffic,
+    pub sent: Traffic,
+    pub passed: BTreeMap<String, u64>,
+    pub dropped: BTreeMap<String, u64>,
+    pub driver_dropped: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LabelCounters {
+    pub label: Label,
+    pub operation: String,
+    pub port: Option<Port>,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DestinationCounters {
+    pub node: NodeRef,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SessionCounters {
+    pub session: SessionId,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}

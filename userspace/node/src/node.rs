@@ -1,0 +1,307 @@
+//! A running node: its data plane, and the layers of entries that it is filled from.
+//!
+//! An operator's entry covers the configuration file's entry of the same key. Deleting an entry
+//! that only the file has hides it, until the file's entry is changed.
+
+use std::collections::BTreeMap;
+
+use orbway_dataplane::{Dataplane, PortKind};
+use orbway_kernel::Event;
+use orbway_routes::{PrefixTable, RouteSet};
+use orbway_wire::{NodeId, PortSet, entry::Directions};
+use tracing::{info, warn};
+
+use crate::{
+    Config, Error, Result,
+    control::{Added, Loaded},
+    entry::{self, Entry, Key},
+    host,
+    routing::{Routing, Source},
+    store::{Change, Saved, Store},
+};
+
+/// A node whose programs are attached.
+pub struct Node {
+    pub(crate) config: Config,
+    pub(crate) dataplane: Dataplane,
+    pub(crate) routing: Routing,
+    store: Store,
+    /// The operator's entries. Routes are in `routing`.
+    added: BTreeMap<Key, Entry>,
+    /// The file's entries that the operator deleted.
+    hidden: BTreeMap<Key, Entry>,
+    /// What the data plane has, routes aside.
+    installed: BTreeMap<Key, Entry>,
+}
+
+fn is_route(key: &Key) -> bool {
+    matches!(key, Key::Route(_))
+}
+
+impl Node {
+    /// Builds the node's tables and then attaches it, in the place of any earlier daemon's
+    /// programs. If it fails before that, the machine is as it was.
+    pub fn start(config: Config) -> Result<Self> {
+        let (store, saved) = Store::open(&config.state)?;
+        let mut node = Self {
+            dataplane: Dataplane::prepare(config.spec.clone())?,
+            routing: Routing::new(config.kernel_routes),
+            config,
+            store,
+            added: BTreeMap::new(),
+            hidden: BTreeMap::new(),
+            installed: BTreeMap::new(),
+        };
+        node.reread_kernel()?;
+        node.restore(saved)?;
+        node.dataplane.activate()?;
+        // XDP forwards from here on, so nothing below is a reason to give up.
+        if let Err(error) =
+            host::configure(&node.dataplane, &node.config.addresses, &node.config.socket)
+        {
+            warn!("{error}");
+        }
+        node.routing.start_mirror(&node.dataplane);
+        Ok(node)
+    }
+
+    fn restore(&mut self, Saved { mut routes, changes }: Saved) -> Result<()> {
+        let mut later = PrefixTable::default();
+        for change in changes {
+            match change {
+                Change::Add(Entry::Route { prefix, target }) => {
+                    *later.get_or_default(prefix) = Some(target)
+                }
+                Change::Delete(Key::Route(prefix)) => *later.get_or_default(prefix) = None,
+                Change::Add(entry) => put(&mut self.added, entry.key(), Some(entry)),
+                Change::Delete(key) => put(&mut self.added, key, None),
+                Change::Hide(entry) => put(&mut self.hidden, entry.key(), Some(entry)),
+            }
+        }
+        if later.iter().next().is_some() {
+            let kept = routes.iter().filter(|&(prefix, _)| later.get(prefix).is_none());
+            let added = later.iter().filter_map(|(prefix, target)| Some((prefix, (*target)?)));
+            routes = RouteSet::collect(kept.chain(added)).map_err(Error::failed)?;
+        }
+        let hidden_before = self.hidden.len();
+        self.hidden.retain(|key, entry| self.config.entries.get(key) == Some(entry));
+
+        let shown = self.config.entries.keys().filter_map(|&key| self.configured(key));
+        let configured = RouteSet::collect(shown.filter_map(|entry| match *entry {
+            Entry::Route { prefix, target } => Some((prefix, target)),
+            _ => None,
+        }));
+        for (source, routes) in
+            [(Source::Config, configured.map_err(Error::failed)?), (Source::Static, routes)]
+        {
+            if !routes.is_empty() {
+                self.routing.load(&mut self.dataplane, source, &routes, true, |_| Ok(()))?;
+            }
+        }
+        for (entry, _) in self.entries() {
+            if let Err(cause) = entry.check(&self.config.spec) {
+                warn!("the stored {} no longer fits the configuration: {cause}", entry.key());
+            }
+            self.install(entry.key())?;
+        }
+        if self.hidden.len() != hidden_before {
+            self.compact();
+        }
+        Ok(())
+    }
+
+    fn configured(&self, key: Key) -> Option<&Entry> {
+        self.config.entries.get(&key).filter(|_| !self.hidden.contains_key(&key))
+    }
+
+    fn operators(&self, key: Key) -> Option<Entry> {
+        match key {
+            Key::Route(prefix) => self
+                .routing
+                .get(Source::Static, prefix)
+                .map(|target| Entry::Route { prefix, target }),
+            _ => self.added.get(&key).cloned(),
+        }
+    }
+
+    /// The labels, destinations and sessions in effect.
+    pub fn entries(&self) -> Vec<(Entry, Source)> {
+        let configured = self.config.entries.keys().filter(|key| !is_route(key));
+        let configured =
+            configured.filter_map(|&key| Some((key, (self.configured(key)?, Source::Config))));
+        let added = self.added.iter().map(|(&key, entry)| (key, (entry, Source::Static)));
+        let all: BTreeMap<_, _> = configured.chain(added).collect();
+        all.into_values().map(|(entry, source)| (entry.clone(), source)).collect()
+    }
+
+    /// Makes the data plane's entry for `key`, which is no route, the one in effect.
+    fn install(&mut self, key: Key) -> Result<()> {
+        let entry = self.added.get(&key).or(self.configured(key)).cloned();
+        let old_group = self.installed.get(&key).and_then(Entry::group);
+        let dataplane = &mut self.dataplane;
+        match (key, &entry) {
+            (_, &Some(Entry::Label { incoming, outgoing, port })) => {
+                dataplane.set_label(incoming, Some((outgoing, port)))?;
+            }
+            (_, &Some(Entry::Destination { node, primary, secondary })) => {
+                let directions = Directions { primary, secondary: secondary.unwrap_or(primary) };
+                dataplane.set_destination(node.unwrap_or(NodeId::DEFAULT), Some(directions));
+            }
+            (_, &Some(Entry::Session { session, ref ports, local, group })) => {
+                let members = dataplane
+                    .ports()
+                    .iter()
+                    .filter(|(_, w)| local && w.kind != PortKind::Satellite);
+                let flags: PortSet =
+                    members.map(|(&port, _)| port).chain(ports.iter().copied()).collect();
+                dataplane.set_session(session, Some(flags), group.is_some())?;
+                group.map(|group| dataplane.set_group(group, Some(session))).transpose()?;
+            }
+            (Key::Label(label), _) => dataplane.set_label(label, None)?,
+            (Key::Destination(node), _) => {
+                dataplane.set_destination(node.unwrap_or(NodeId::DEFAULT), None)
+            }
+            (Key::Session(session), _) => dataplane.set_session(session, None, false)?,
+            (Key::Route(_), _) => {}
+        }
+        if let Some(old) =
+            old_group.filter(|&old| entry.as_ref().and_then(Entry::group) != Some(old))
+        {
+            dataplane.set_group(old, None)?;
+        }
+        put(&mut self.installed, key, entry);
+        Ok(())
+    }
+
+    /// Sets the operator's entry for `key`, and whether the file's is hidden.
+    fn set_layers(&mut self, key: Key, entry: Option<Entry>, hidden: bool) -> Result<()> {
+        put(&mut self.hidden, key, self.config.entries.get(&key).filter(|_| hidden).cloned());
+        let Key::Route(prefix) = key else {
+            put(&mut self.added, key, entry);
+            return self.install(key);
+        };
+        for (source, entry) in
+            [(Source::Static, entry), (Source::Config, self.configured(key).cloned())]
+        {
+            let target =
+                if let Some(Entry::Route { target, .. }) = entry { Some(target) } else { None };
+            self.routing.set(&mut self.dataplane, source, prefix, target)?;
+        }
+        Ok(())
+    }
+
+    /// Makes a change and saves it, or does neither.
+    fn change(&mut self, key: Key, change: &Change) -> Result<()> {
+        let (entry, hidden) = (self.operators(key), self.hidden.contains_key(&key));
+        let result = match change {
+            Change::Add(new) => self.set_layers(key, Some(new.clone()), hidden),
+            Change::Delete(_) => self.set_layers(key, None, hidden),
+            Change::Hide(_) => self.set_layers(key, None, true),
+        };
+        if let Err(error) = result.and_then(|()| self.store.append(change)) {
+            if let Err(error) = self.set_layers(key, entry, hidden) {
+                warn!("{key} is not as it was, until the next start: {error}");
+            }
+            return Err(error);
+        }
+        if self.store.is_bloated() {
+            self.compact();
+        }
+        Ok(())
+    }
+
+    fn changes(&self) -> Vec<Change> {
+        let added = self.added.values().cloned().map(Change::Add);
+        added.chain(self.hidden.values().cloned().map(Change::Hide)).collect()
+    }
+
+    fn compact(&mut self) {
+        let saved =
+            Saved { routes: self.routing.routes(Source::Static, None), changes: self.changes() };
+        if let Err(error) = self.store.replace(&saved) {
+            warn!("{error}");
+        }
+    }
+
+    /// Adds an operator's entry, in the place of any with its key.
+    pub fn add(&mut self, entry: Entry) -> Result<Added> {
+        entry.check(&self.config.spec).map_err(Error::Input)?;
+        entry::check_group_is_free(&entry, self.installed.values()).map_err(Error::Input)?;
+        if let Entry::Route { target, .. } = entry {
+            self.routing.check_reachable(target)?;
+        }
+        let key = entry.key();
+        let replaced = self.operators(key).is_some() || self.configured(key).is_some();
+        self.change(key, &Change::Add(entry))?;
+        Ok(Added { replaced })
+    }
+
+    /// Deletes the operator's entry with `key`, or if there is none the configuration file's.
+    /// Returns whose it was.
+    pub fn delete(&mut self, key: Key) -> Result<Source> {
+        let (source, change) = match (self.operators(key), self.configured(key)) {
+            (Some(_), uncovered) => {
+                let free = |entry| entry::check_group_is_free(entry, self.installed.values());
+                uncovered.map(free).transpose().map_err(Error::Failed)?;
+                (Source::Static, Change::Delete(key))
+            }
+            (None, Some(entry)) => (Source::Config, Change::Hide(entry.clone())),
+            (None, None) => return Err(Error::failed(format!("there is no {key} to delete"))),
+        };
+        self.change(key, &change)?;
+        Ok(source)
+    }
+
+    /// Adds `routes` to the operator's, or with `replace` puts them in their place. All or nothing.
+    pub fn load(&mut self, routes: &RouteSet, replace: bool, dry_run: bool) -> Result<Loaded> {
+        entry::check_gateway(&self.config.spec).map_err(Error::Input)?;
+        for &target in routes.targets() {
+            entry::check_target(&self.config.spec, target).map_err(Error::Input)?;
+            self.routing.check_reachable(target)?;
+        }
+        let loaded = self.routing.preview(Source::Static, routes, replace)?;
+        if !dry_run {
+            let changes = self.changes();
+            let save = |routes| self.store.replace(&Saved { routes, changes });
+            self.routing.load(&mut self.dataplane, Source::Static, routes, replace, save)?;
+        }
+        Ok(loaded)
+    }
+
+    /// Reads the kernel's interfaces, routes and neighbours anew.
+    pub fn reread_kernel(&mut self) -> Result<()> {
+        let states = |dataplane: &Dataplane| -> PortSet {
+            dataplane.ports().keys().copied().filter(|&port| dataplane.is_up(port)).collect()
+        };
+        let before = states(&self.dataplane);
+        let interfaces = self.dataplane.netlink().interfaces()?;
+        self.dataplane.refresh_ports(&interfaces);
+        for port in PortSet(before.0 ^ states(&self.dataplane).0).iter() {
+            info!("port {port} is {}", if before.contains(port) { "down" } else { "up" });
+        }
+        if self.config.spec.gateway {
+            self.routing.reread(&mut self.dataplane)?;
+        }
+        Ok(())
+    }
+
+    /// Takes in changes from the kernel. False if [`Self::reread_kernel`] is needed as well.
+    pub fn follow_kernel(&mut self, events: Vec<Event>) -> Result<bool> {
+        match self.config.spec.gateway {
+            true => self.routing.follow(&mut self.dataplane, events),
+            false => Ok(!events.iter().any(|event| matches!(event, Event::Reread))),
+        }
+    }
+
+    /// Its data plane and its routes, for a protocol to change.
+    pub fn routing_mut(&mut self) -> (&mut Routing, &mut Dataplane) {
+        (&mut self.routing, &mut self.dataplane)
+    }
+}
+
+fn put(entries: &mut BTreeMap<Key, Entry>, key: Key, entry: Option<Entry>) {
+    match entry {
+        Some(entry) => entries.insert(key, entry),
+        None => entries.remove(&key),
+    };
+}

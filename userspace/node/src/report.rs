@@ -1,0 +1,147 @@
+//! What a node tells about itself.
+
+use std::net::IpAddr;
+
+use orbway_dataplane::{Fate, HOST_INTERFACE, PathKey, PortKind};
+use orbway_routes::Target;
+use orbway_wire::{Label, Port};
+
+use crate::{
+    Error, Node, Result,
+    control::{
+        Counters, DestinationCounters, LabelCounters, Lookup, LookupAction, PortCounters,
+        PortStatus, SessionCounters, Status,
+    },
+    entry,
+    routing::Source,
+};
+
+impl Node {
+    /// Who it is.
+    pub fn status(&self) -> Status {
+        let spec = &self.config.spec;
+        let counts = Source::ALL.map(|source| (source, self.routing.count(source)));
+        Status {
+            name: self.config.name.clone(),
+            id: spec.id,
+            version: env!("CARGO_PKG_VERSION").into(),
+            pid: std::process::id(),
+            gateway: spec.gateway,
+            framing: spec.framing,
+            frame_length: spec.frame_length,
+            ip_mtu: spec.ip_mtu(),
+            routes: counts.into_iter().filter(|&(_, count)| count > 0).collect(),
+            fib_bytes: self.dataplane.fib_memory(),
+            peers: self.config.peers.clone(),
+        }
+    }
+
+    /// Its ports, but for the host's.
+    pub fn ports(&self) -> Vec<PortStatus> {
+        let status = |(&port, section): (&Port, &crate::config::schema::PortSection)| {
+            let wired = self.dataplane.ports().get(&port)?;
+            Some(PortStatus {
+                port,
+                neighbor: section.neighbor.clone(),
+                state: if self.dataplane.is_up(port) { "up" } else { "down" }.into(),
+                available_mbps: section.bandwidth_mbps,
+                kind: wired.kind,
+                interface: wired.interface.name.clone(),
+                xdp: wired.mode.to_string(),
+                mac: wired.interface.mac,
+                mtu: wired.interface.mtu,
+            })
+        };
+        self.config.ports.iter().filter_map(status).collect()
+    }
+
+    /// Its counters.
+    pub fn counters(&self) -> Result<Counters> {
+        let mut counters = Counters::default();
+        let interfaces = self.dataplane.netlink().interfaces()?;
+        for (port, counts) in self.dataplane.port_counts()? {
+            let wired = &self.dataplane.ports()[&port];
+            let now = interfaces.iter().find(|now| now.index == wired.interface.index);
+            for (reason, count) in &counts.dropped {
+                *counters.drops.entry(reason.name().into()).or_default() += count;
+            }
+            let name =
+                if wired.kind == PortKind::Host { HOST_INTERFACE } else { &wired.interface.name };
+            counters.ports.push(PortCounters {
+                port: port.number(),
+                interface: name.into(),
+                received: counts.received,
+                sent: counts.sent,
+                passed: counts.passed.iter().map(|(why, &n)| (why.name().into(), n)).collect(),
+                dropped: counts.dropped.iter().map(|(why, &n)| (why.name().into(), n)).collect(),
+                driver_dropped: now.map_or(0, |interface| interface.tx_dropped),
+            });
+        }
+        for (key, traffic) in self.dataplane.path_counts()? {
+            let mut label = |label, operation: &str, port| {
+                counters.labels.push(LabelCounters {
+                    label,
+                    operation: operation.into(),
+                    port,
+                    traffic,
+                });
+            };
+            match key {
+                PathKey::InLabel(Label::DELIVER) if traffic.packets == 0 => {}
+                PathKey::InLabel(Label::DELIVER) => label(Label::DELIVER, "deliver", None),
+                PathKey::InLabel(incoming) => label(incoming, "swap", None),
+                PathKey::Push(pushed, port) => label(pushed, "push", Some(port)),
+                PathKey::Datagram(node) => {
+                    let node = self.config.peers.name(node);
+                    counters.destinations.push(DestinationCounters { node, traffic });
+                }
+                PathKey::Session(session) => {
+                    counters.sessions.push(SessionCounters { session, traffic })
+                }
+            }
+        }
+        Ok(counters)
+    }
+
+    /// For each address, its route, and what the XDP program does with a test packet to it.
+    pub fn get(&mut self, addresses: &[IpAddr]) -> Result<Vec<Lookup>> {
+        entry::check_gateway(&self.config.spec).map_err(Error::Input)?;
+        let fates = self.dataplane.probe(addresses)?;
+        Ok(addresses.iter().zip(fates).map(|(&address, fate)| self.lookup(address, fate)).collect())
+    }
+
+    fn lookup(&self, address: IpAddr, fate: Fate) -> Lookup {
+        let route = self.routing.lookup(address);
+        let (via, port) = match route {
+            Some((.., Target::Via { address, port })) => (Some(address), port),
+            Some((.., Target::Label { port, .. } | Target::OnLink(port))) => (None, Some(port)),
+            _ => (None, None),
+        };
+        let found = |action| Lookup {
+            address,
+            prefix: route.map(|(prefix, ..)| prefix),
+            to: None,
+            source: route.map(|(_, source, _)| source),
+            action,
+            label: None,
+            via,
+            port,
+            reason: None,
+        };
+        match fate {
+            Fate::Datagram(node) => {
+                let to = Some(self.config.peers.name(node).to_string());
+                Lookup { to, ..found(LookupAction::Datagram) }
+            }
+            Fate::Label(label) => Lookup { label: Some(label), ..found(LookupAction::Label) },
+            Fate::Multicast => found(LookupAction::Multicast),
+            Fate::Ground(_) => found(LookupAction::Ground),
+            Fate::Passed(why) => {
+                Lookup { reason: Some(why.name().into()), ..found(LookupAction::Kernel) }
+            }
+            Fate::Dropped(why) => {
+                Lookup { reason: Some(why.name().into()), ..found(LookupAction::Drop) }
+            }
+        }
+    }
+}

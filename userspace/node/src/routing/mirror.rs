@@ -1,0 +1,176 @@
+//! Our routes in the kernel's table. It needs them for this machine's own traffic, and for the
+//! packets that XDP leaves to it.
+//!
+//! A small table is copied route by route. A large one would cost the kernel seconds and hundreds
+//! of megabytes, so instead two rules send all that only a default route would match through the
+//! host interface. XDP hands back what turns out not to be ours, and that skips the rules.
+
+use std::collections::HashMap;
+
+use orbway_dataplane::{Dataplane, HOST_XDP_INTERFACE, PortKind};
+use orbway_kernel::{MAIN_TABLE, Netlink, Route, RouteKind, Rule, RuleMatch};
+use orbway_routes::{Prefix, Target};
+use orbway_wire::ip::Family;
+use tracing::warn;
+
+use super::{ground::Ground, rib::Rib};
+use crate::Result;
+
+const PROTOCOL: u8 = 79;
+const CATCH_ALL_TABLE: u32 = 7979;
+/// Higher than any usual one: this machine's own traffic keeps the kernel's route for a prefix
+/// that both have. A default route by satellite thus does not cut off the management network.
+const METRIC: u32 = 1 << 20;
+const RULES: [Rule; 2] = [
+    Rule {
+        priority: 32764,
+        table: MAIN_TABLE,
+        matches: RuleMatch::ExceptDefaultRoute,
+        protocol: PROTOCOL,
+    },
+    Rule {
+        priority: 32765,
+        table: CATCH_ALL_TABLE,
+        matches: RuleMatch::ExceptFrom(HOST_XDP_INTERFACE),
+        protocol: PROTOCOL,
+    },
+];
+const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
+
+pub fn is_ours(route: &Route) -> bool {
+    route.protocol == PROTOCOL
+}
+
+pub fn withdraw(netlink: &Netlink) -> Result<()> {
+    FAMILIES.into_iter().try_for_each(|family| set_rules(netlink, family, false))?;
+    let routes = netlink.routes()?;
+    Ok(routes
+        .iter()
+        .filter(|route| is_ours(route))
+        .try_for_each(|route| netlink.delete_route(route))?)
+}
+
+fn set_rules(netlink: &Netlink, family: Family, present: bool) -> orbway_kernel::Result<()> {
+    let mut rules = RULES;
+    if !present {
+        // The second without the first would take even the connected subnets.
+        rules.reverse();
+    }
+    let result = rules.iter().try_for_each(|rule| netlink.set_rule(family, rule, present));
+    // A kernel without IPv6 or without rules has none to remove.
+    result.or_else(|error| if present { Err(error) } else { Ok(()) })
+}
+
+fn route(prefix: Prefix, kind: RouteKind) -> Route {
+    Route { protocol: PROTOCOL, metric: METRIC, ..Route::new(prefix.net(), kind) }
+}
+
+pub struct Mirror {
+    limit: usize,
+    started: bool,
+    /// By family.
+    catch_all: [bool; 2],
+}
+
+impl Mirror {
+    pub fn new(limit: usize) -> Self {
+        Self { limit, started: false, catch_all: [false; 2] }
+    }
+
+    pub fn start(&mut self) {
+        self.started = true;
+    }
+
+    /// A table that hovers around the limit does not switch to and fro.
+    fn wants_catch_all(&self, rib: &Rib, family: Family) -> bool {
+        rib.our_count(family) > self.limit / if self.catch_all[family as usize] { 2 } else { 1 }
+    }
+
+    /// Follows a change at `prefix`.
+    pub fn update(&mut self, dataplane: &Dataplane, rib: &Rib, ground: &Ground, prefix: Prefix) {
+        let catch_all = self.catch_all[prefix.family() as usize];
+        if self.wants_catch_all(rib, prefix.family()) != catch_all {
+            self.reconcile(dataplane, rib, ground, None);
+        } else if self.started && !catch_all {
+            let kind = rib.our_target(prefix).and_then(|target| kind(dataplane, ground, target));
+            report(match kind {
+                Some(kind) => dataplane.netlink().add_route(&route(prefix, kind)),
+                None => dataplane.netlink().delete_route(&route(prefix, RouteKind::Other)),
+            });
+        }
+    }
+
+    /// Makes the kernel's copy right. `present` is that copy, if the caller has just read it.
+    pub fn reconcile(
+        &mut self,
+        dataplane: &Dataplane,
+        rib: &Rib,
+        ground: &Ground,
+        present: Option<Vec<Route>>,
+    ) {
+        if !self.started {
+            return;
+        }
+        let netlink = dataplane.netlink();
+        let present = match present.map_or_else(|| netlink.routes(), Ok) {
+            Ok(routes) => routes.into_iter().filter(is_ours),
+            Err(error) => return report(Err(error)),
+        };
+        let mut surplus: HashMap<_, _> =
+            present.map(|route| ((route.table, route.prefix), route)).collect();
+        let mut outcome = Ok(());
+        for family in FAMILIES {
+            let catch_all = self.wants_catch_all(rib, family);
+            self.catch_all[family as usize] = catch_all;
+            let wanted: Vec<Route> = if catch_all {
+                catch_all_route(dataplane, family).into_iter().collect()
+            } else {
+                let copy = |(prefix, target)| Some(route(prefix, kind(dataplane, ground, target)?));
+                rib.our_routes(family).filter_map(copy).collect()
+            };
+            // New routes go in before old ones go out, so that own traffic always has one.
+            for route in wanted {
+                if surplus.remove(&(route.table, route.prefix)) != Some(route) {
+                    outcome = outcome.and(netlink.add_route(&route));
+                }
+            }
+            outcome = outcome.and(set_rules(netlink, family, catch_all));
+        }
+        report(
+            surplus.values().fold(outcome, |so_far, route| so_far.and(netlink.delete_route(route))),
+        );
+    }
+}
+
+fn report(outcome: orbway_kernel::Result<()>) {
+    if let Err(error) = outcome {
+        warn!("{error}; this machine's own traffic may not follow Orbway's routes");
+    }
+}
+
+fn by_host_interface(dataplane: &Dataplane) -> Option<RouteKind> {
+    Some(RouteKind::Unicast { interface: dataplane.host_interface()?.index, gateway: None })
+}
+
+fn kind(dataplane: &Dataplane, ground: &Ground, target: Target) -> Option<RouteKind> {
+    match target {
+        Target::Blackhole => Some(RouteKind::Blackhole),
+        Target::Via { .. } => {
+            let (port, router) = ground.router(target)?;
+            let interface = &dataplane.ports().get(&port)?.interface;
+            interface
+                .up
+                .then_some(RouteKind::Unicast { interface: interface.index, gateway: Some(router) })
+        }
+        _ => by_host_interface(dataplane),
+    }
+}
+
+/// It has the least MTU of any way out, since XDP cannot fragment what comes by it.
+fn catch_all_route(dataplane: &Dataplane, family: Family) -> Option<Route> {
+    let ground = dataplane.ports().values().filter(|wired| wired.kind == PortKind::Ground);
+    let mtu =
+        ground.map(|wired| wired.interface.mtu).chain([dataplane.spec().ip_mtu().into()]).min();
+    let everything = route(Prefix::everything(family), by_host_interface(dataplane)?);
+    Some(Route { table: CATCH_ALL_TABLE, mtu, ..everything })
+}

@@ -1,0 +1,17 @@
+//! Routes as operators state them, and the files they keep them in. No I/O beyond `Read` and `Write`.
+
+#![forbid(unsafe_code)]
+
+mod peers;
+mod prefix;
+mod set;
+mod table;
+mod target;
+mod text;
+
+pub use peers::{NodeRef, Peers, UnknownNode};
+pub use prefix::{Prefix, PrefixError};
+pub use set::{DecodeError, MAX_IPV4, MAX_IPV6, MAX_TARGETS, RouteSet, TooManyTargets};
+pub use table::PrefixTable;
+pub use target::{Target, TargetError, TargetFields};
+pub use text::{TextError, decode_text};

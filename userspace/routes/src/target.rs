@@ -1,0 +1,121 @@
+//! Where a route sends its packets.
+
+use std::net::IpAddr;
+
+use orbway_wire::{Label, NodeId, Port};
+use serde::{Deserialize, Serialize};
+
+use crate::{NodeRef, Peers, UnknownNode};
+
+/// Where a route sends its packets. Its JSON is part of the state file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Target {
+    /// To another gateway, as datagrams.
+    Node(NodeId),
+    /// Into a label path.
+    Label {
+        /// The label on the first link.
+        label: Label,
+        /// The satellite port to that link.
+        port: Port,
+    },
+    /// To a router on the ground.
+    Via {
+        /// The router.
+        address: IpAddr,
+        /// Its ground port. Without one, the port whose subnet holds the address.
+        port: Option<Port>,
+    },
+    /// Straight to the destination, on a ground port's link. Only the kernel's routes have it.
+    OnLink(Port),
+    /// Nowhere.
+    Blackhole,
+    /// To this machine. Only the kernel's routes have it.
+    Local,
+    /// Wherever the kernel sends them. Only the kernel's routes have it.
+    Kernel,
+}
+
+/// A target as flags, configuration and JSON spell it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TargetFields {
+    /// The far gateway.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub to: Option<NodeRef>,
+    /// The next router on the ground.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub via: Option<IpAddr>,
+    /// The label to push.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub label: Option<Label>,
+    /// The port, with `label` or `via`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub port: Option<Port>,
+    /// Whether to drop the packets.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub blackhole: bool,
+}
+
+/// Fields that do not make one target.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TargetError {
+    /// None is set.
+    #[error("the route needs a target: `to`, `via`, `label` with `port`, or `blackhole`")]
+    Missing,
+    /// Too many are set.
+    #[error("a route has one target: `to`, `via`, `label` with `port`, or `blackhole`")]
+    Several,
+    /// A label has no port.
+    #[error("`label` needs the `port` to send it by")]
+    LabelWithoutPort,
+    /// The node is not known.
+    #[error(transparent)]
+    Node(#[from] UnknownNode),
+}
+
+impl TargetFields {
+    /// The one target that the fields name.
+    pub fn resolve(&self, peers: &Peers) -> Result<Target, TargetError> {
+        match (&self.to, self.via, self.label, self.port, self.blackhole) {
+            (Some(node), None, None, None, false) => Ok(Target::Node(peers.resolve(node)?)),
+            (None, Some(address), None, port, false) => Ok(Target::Via { address, port }),
+            (None, None, Some(label), Some(port), false) => Ok(Target::Label { label, port }),
+            (None, None, Some(_), None, false) => Err(TargetError::LabelWithoutPort),
+            (None, None, None, None, true) => Ok(Target::Blackhole),
+            (None, None, None, _, false) => Err(TargetError::Missing),
+            _ => Err(TargetError::Several),
+        }
+    }
+}
+
+impl Target {
+    /// The fields that spell this target.
+    pub fn fields(self, peers: &Peers) -> TargetFields {
+        let none = TargetFields::default();
+        match self {
+            Self::Node(id) => TargetFields { to: Some(peers.name(id)), ..none },
+            Self::Label { label, port } => {
+                TargetFields { label: Some(label), port: Some(port), ..none }
+            }
+            Self::Via { address, port } => TargetFields { via: Some(address), port, ..none },
+            Self::OnLink(port) => TargetFields { port: Some(port), ..none },
+            Self::Blackhole => TargetFields { blackhole: true, ..none },
+            Self::Local | Self::Kernel => none,
+        }
+    }
+
+    /// The target in words, as tables and route lists have it.
+    pub fn describe(self, peers: &Peers) -> String {
+        match self {
+            Self::Node(id) => peers.name(id).to_string(),
+            Self::Label { label, port } => format!("label {label} port {port}"),
+            Self::Via { address, port: Some(port) } => format!("via {address} port {port}"),
+            Self::Via { address, port: None } => format!("via {address}"),
+            Self::OnLink(port) => format!("on-link port {port}"),
+            Self::Blackhole => "blackhole".into(),
+            Self::Local => "this machine".into(),
+            Self::Kernel => "the kernel".into(),
+        }
+    }
+}

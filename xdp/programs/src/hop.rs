@@ -1,0 +1,143 @@
+//! One packet's passage through this node, and the counting of its fate.
+
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use aya_log_ebpf::trace;
+use orbway_wire::{
+    DropReason, PassReason, PathSlot, Port,
+    counters::{Bank, Counters, Links},
+    tables::{Device, Tables, interface_slot},
+};
+
+use crate::{
+    maps::{self, DEVICES, LINKS, PATHS, TABLES, setting},
+    packet::Packet,
+};
+
+/// Why a packet goes no further in XDP.
+#[derive(Clone, Copy)]
+pub enum Stop {
+    Drop(DropReason),
+    Pass(PassReason),
+}
+
+impl From<DropReason> for Stop {
+    #[inline(always)]
+    fn from(reason: DropReason) -> Self {
+        Self::Drop(reason)
+    }
+}
+
+impl From<PassReason> for Stop {
+    #[inline(always)]
+    fn from(reason: PassReason) -> Self {
+        Self::Pass(reason)
+    }
+}
+
+/// `Ok` once the packet has been redirected.
+pub type Outcome = Result<(), Stop>;
+
+pub struct Hop {
+    pub packet: Packet,
+    /// The port that the packet came by; in the egress program, the one that it leaves by.
+    pub port: Port,
+    pub tables: &'static Tables,
+    pub links: &'static Links,
+    counters: &'static mut Counters,
+    bank: Bank,
+}
+
+impl Hop {
+    #[inline(always)]
+    pub fn new(packet: Packet, ifindex: u32, bank: Bank) -> Option<Self> {
+        let tables = TABLES.get(0)?;
+        Some(Self {
+            packet,
+            port: port_of(tables, ifindex),
+            tables,
+            links: LINKS.get(bank as u32)?,
+            counters: maps::counters(bank)?,
+            bank,
+        })
+    }
+
+    #[inline(always)]
+    pub fn count_received(&mut self) {
+        self.counters[self.port.index()].received.count(self.packet.len());
+    }
+
+    /// The verdict for `outcome`, which is `success` if all went well.
+    #[inline(always)]
+    pub fn conclude(&mut self, outcome: Outcome, success: u32) -> u32 {
+        match outcome {
+            Ok(()) => success,
+            Err(Stop::Pass(reason)) => {
+                self.count_passed(reason);
+                XDP_PASS
+            }
+            Err(Stop::Drop(reason)) => {
+                increment(&mut self.counters[self.port.index()].dropped, reason as usize);
+                if setting!(trace) != 0 {
+                    let (port, reason) = (self.port.number(), reason as u8);
+                    trace!(self.packet.context(), "port {} dropped #{}", port, reason);
+                }
+                XDP_DROP
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn count_passed(&mut self, reason: PassReason) {
+        increment(&mut self.counters[self.port.index()].passed, reason as usize);
+        if setting!(trace) != 0 {
+            let (port, reason) = (self.port.number(), reason as u8);
+            trace!(self.packet.context(), "port {} passed #{}", port, reason);
+        }
+    }
+
+    #[inline(always)]
+    pub fn count_sent(&mut self, port: Port) {
+        let len = self.packet.len();
+        self.counters[port.index()].sent.count(len);
+        if setting!(trace) != 0 {
+            trace!(self.packet.context(), "port {} sent {} octets", port.number(), len);
+        }
+    }
+
+    #[inline(always)]
+    fn slot(&self, path: PathSlot) -> PathSlot {
+        if self.bank == Bank::Live { path } else { PathSlot::SCRATCH }
+    }
+
+    #[inline(always)]
+    pub fn count_path(&self, path: PathSlot) {
+        maps::count_path(self.slot(path), self.packet.len());
+    }
+
+    /// Takes the next sequence number of a flow that starts here.
+    #[inline(always)]
+    pub fn next_in_flow(&self, path: PathSlot) -> u32 {
+        PATHS.get(self.slot(path).0.into()).map_or(0, |path| path.sequence.take_number())
+    }
+}
+
+#[inline(always)]
+pub fn port_of(tables: &Tables, ifindex: u32) -> Port {
+    tables.interfaces[interface_slot(ifindex, setting!(interface_multiplier))].get()
+}
+
+/// Sends the packet to `device` when the program ends.
+#[inline(always)]
+pub fn redirect(device: Device) -> Outcome {
+    match DEVICES.redirect(device.key(), 0) {
+        Ok(_) => Ok(()),
+        Err(_) => Err(DropReason::PortDown.into()),
+    }
+}
+
+#[inline(always)]
+fn increment(counters: &mut [u64], index: usize) {
+    if let Some(counter) = counters.get_mut(index) {
+        *counter = counter.wrapping_add(1);
+    }
+}

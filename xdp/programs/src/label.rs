@@ -1,0 +1,20 @@
+//! Label mode: Zhou et al., section 2.3.2.
+
+use orbway_wire::{DropReason, Label, frame::Headers};
+
+use crate::{
+    hop::{Hop, Outcome},
+    link,
+};
+
+/// Swaps the frame's label by the LFIB and sends it on.
+#[inline(always)]
+pub fn swap(hop: &mut Hop, incoming: Label) -> Outcome {
+    let entry = hop.tables.labels[usize::from(incoming.0)].get().ok_or(DropReason::UnknownLabel)?;
+    link::require_up(hop, entry.port)?;
+    let forwarding = &mut hop.packet.view::<Headers>(0)?.control.forwarding;
+    link::spend_hop(forwarding)?;
+    forwarding.selector.set(entry.label.0);
+    hop.count_path(entry.path);
+    link::send_frame(hop, entry.port)
+}

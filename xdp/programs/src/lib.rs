@@ -1,0 +1,98 @@
+//! Orbway's XDP programs: one for each kind of port, and a few that serve them.
+//!
+//! Everything is inlined and the hot paths use array maps only, which the verifier inlines too.
+//! With return thunks a call costs about as much as the whole of a label swap.
+
+#![cfg_attr(target_arch = "bpf", no_std, feature(asm_experimental_arch))]
+#![allow(missing_docs, reason = "the `xdp` attribute drops the comment of the function it wraps")]
+
+mod adapter;
+mod datagram;
+mod egress;
+mod encapsulation;
+mod hop;
+mod ingress;
+mod label;
+mod link;
+mod maps;
+mod multicast;
+mod packet;
+mod router;
+
+use aya_ebpf::{
+    bindings::xdp_action::{XDP_DROP, XDP_PASS},
+    macros::xdp,
+    programs::XdpContext,
+};
+use orbway_wire::counters::Bank;
+
+use crate::{packet::Packet, router::Side};
+
+/// Runs on satellite ports.
+#[xdp]
+pub fn orbway_sat(context: XdpContext) -> u32 {
+    ingress::receive(Packet::new(context), Side::Satellite, Bank::Live)
+}
+
+/// Runs on ground ports.
+#[xdp]
+pub fn orbway_ground(context: XdpContext) -> u32 {
+    ingress::receive(Packet::new(context), Side::Ground, Bank::Live)
+}
+
+/// Runs on what the node's own IP stack sends, and on the test packets of `route get`.
+#[xdp]
+pub fn orbway_host(context: XdpContext) -> u32 {
+    let packet = Packet::new(context);
+    // Only a test run starts with metadata.
+    let bank = if packet.has_metadata() { Bank::Probe } else { Bank::Live };
+    ingress::receive(packet, Side::Host, bank)
+}
+
+/// Runs on each copy of a frame, at the port that it leaves by.
+#[xdp(map = "devmap")]
+pub fn orbway_egress(context: XdpContext) -> u32 {
+    egress::run(Packet::new(context))
+}
+
+/// Drops the original of a frame that was copied to make room for its padding.
+#[xdp(map = "devmap")]
+pub fn orbway_sink(_: XdpContext) -> u32 {
+    XDP_DROP
+}
+
+/// Runs natively on an adapter's inner end.
+#[xdp]
+pub fn orbway_inner(context: XdpContext) -> u32 {
+    adapter::fan_out(Packet::new(context))
+}
+
+/// Runs generically on an adapter's outer end.
+#[xdp]
+pub fn orbway_outer(context: XdpContext) -> u32 {
+    adapter::relay(&Packet::new(context))
+}
+
+/// Holds an interface, and shows which XDP mode it takes, until the tables are ready.
+#[xdp]
+pub fn orbway_claim(_: XdpContext) -> u32 {
+    XDP_PASS
+}
+
+/// Cuts a lab link at a host's end.
+#[xdp]
+pub fn orbway_discard(_: XdpContext) -> u32 {
+    XDP_DROP
+}
+
+/// The verifier refuses this loop, so a program that could panic does not load.
+#[cfg(target_arch = "bpf")]
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    loop {}
+}
+
+/// The kernel takes "Dual MIT/GPL" to mean that the MIT licence is on offer.
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";

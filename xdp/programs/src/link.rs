@@ -1,0 +1,147 @@
+//! Sending: link headers, frame counts, and the choice between a redirect and copies.
+
+use aya_ebpf::bindings::{BPF_F_BROADCAST, BPF_F_EXCLUDE_INGRESS};
+use orbway_wire::{
+    DropReason, Mac, PassReason, Port,
+    entry::FanoutSlot,
+    ethernet::Ethernet,
+    frame::{Forwarding, Headers, PrimaryHeader},
+    tables::Device,
+};
+
+use crate::{
+    encapsulation,
+    hop::{self, Hop, Outcome},
+    maps::{FANOUTS, setting},
+};
+
+/// `port`, if it is a satellite port that can send.
+#[inline(always)]
+pub fn require_up(hop: &Hop, port: Port) -> Result<Port, DropReason> {
+    if hop.tables.satellite_up.get().contains(port) { Ok(port) } else { Err(DropReason::PortDown) }
+}
+
+#[inline(always)]
+pub fn spend_hop(forwarding: &mut Forwarding) -> Result<(), DropReason> {
+    if forwarding.hop_limit <= 1 {
+        return Err(DropReason::HopLimit);
+    }
+    forwarding.hop_limit -= 1;
+    Ok(())
+}
+
+/// Writes all that belongs to the link of `port` into a frame, and counts it as sent.
+#[inline(always)]
+pub fn stamp(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
+    let ends = &hop.tables.ports[port.index()];
+    let headers = hop.packet.view::<Headers>(0)?;
+    let channel = headers.primary.channel();
+    let count = hop.links.frame_counts[port.index()][channel.index()].take_number();
+    headers.ethernet.destination = ends.peer.get();
+    headers.ethernet.source = ends.own.get().mac;
+    headers.primary = PrimaryHeader::new(setting!(spacecraft), channel, count);
+    headers.control.clear_link_fields();
+    hop.count_sent(port);
+    Ok(())
+}
+
+/// Marks a frame as the egress program's to finish: no station has a source address of zero.
+/// The destination address carries `port`, for an adapter's inner end to read.
+#[inline(always)]
+fn leave_unfinished(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
+    let ethernet = hop.packet.view::<Ethernet>(0)?;
+    ethernet.destination = Mac::from_word(port.number().into());
+    ethernet.source = Mac::ZERO;
+    Ok(())
+}
+
+#[inline(always)]
+pub fn is_unfinished(ethernet: &Ethernet) -> bool {
+    ethernet.source.word() == 0
+}
+
+/// The port that an unfinished unicast frame is to leave by.
+#[inline(always)]
+pub fn intended_port(ethernet: &Ethernet) -> Port {
+    Port::from_bits(ethernet.destination.0[0])
+}
+
+/// Sends a frame of full length by a satellite port.
+#[inline(always)]
+pub fn send_frame(hop: &mut Hop, port: Port) -> Outcome {
+    if hop.tables.egress_program.get() {
+        leave_unfinished(hop, port)?;
+    } else {
+        stamp(hop, port)?;
+    }
+    hop::redirect(Device::Output(port))
+}
+
+/// Sends a frame that was made here and may need padding.
+///
+/// A small packet often comes in a buffer too small to pad. A copy gets a whole page, and joins
+/// the same transmit queue, so it keeps its place among the others.
+#[inline(always)]
+pub fn send_new_frame(hop: &mut Hop, port: Port) -> Outcome {
+    // An adapter is a queue of its own: if some frames took it and others not, they would overtake.
+    let by_adapter = setting!(fixed) != 0 && hop.tables.generic.get().contains(hop.port);
+    if by_adapter || encapsulation::pad(&mut hop.packet).is_err() {
+        return send_copies(hop, Copies::Padded(port));
+    }
+    send_frame(hop, port)
+}
+
+/// Why a frame is copied.
+#[derive(Clone, Copy)]
+pub enum Copies {
+    /// To make room for its padding.
+    Padded(Port),
+    /// To go down each branch of a tree, except the one it came by.
+    Branches(FanoutSlot),
+}
+
+#[inline(always)]
+pub fn send_copies(hop: &mut Hop, copies: Copies) -> Outcome {
+    leave_unfinished(hop, if let Copies::Padded(port) = copies { port } else { Port::HOST })?;
+    if hop.tables.generic.get().contains(hop.port) {
+        hop::redirect(Device::Adapter(hop.port))
+    } else {
+        broadcast(copies)
+    }
+}
+
+/// Has the kernel copy the frame. Only native XDP gives each copy memory of its own.
+#[inline(always)]
+pub fn broadcast(copies: Copies) -> Outcome {
+    let (slot, flags) = match copies {
+        Copies::Padded(port) => (FanoutSlot::padding(port), BPF_F_BROADCAST),
+        Copies::Branches(slot) => (slot, BPF_F_BROADCAST | BPF_F_EXCLUDE_INGRESS),
+    };
+    match FANOUTS.get(slot.0.into()).map(|fanout| fanout.redirect(0, flags.into())) {
+        Some(Ok(_)) => Ok(()),
+        _ => Err(DropReason::PortDown.into()),
+    }
+}
+
+/// Addresses an IP packet to `mac` on the link of `port`, and counts it as sent.
+#[inline(always)]
+pub fn address(hop: &mut Hop, port: Port, mac: Mac) -> Result<(), DropReason> {
+    let ethernet = hop.packet.view::<Ethernet>(0)?;
+    ethernet.destination = mac;
+    ethernet.source = hop.tables.ports[port.index()].own.get().mac;
+    hop.count_sent(port);
+    Ok(())
+}
+
+#[inline(always)]
+pub fn send_packet(hop: &mut Hop, port: Port, mac: Mac) -> Outcome {
+    address(hop, port, mac)?;
+    hop::redirect(Device::Output(port))
+}
+
+/// Gives the kernel an IP packet through the host interface, whose two ends share one address.
+#[inline(always)]
+pub fn send_to_host(hop: &mut Hop, reason: PassReason) -> Outcome {
+    hop.count_passed(reason);
+    send_packet(hop, Port::HOST, hop.tables.ports[Port::HOST.index()].own.get().mac)
+}

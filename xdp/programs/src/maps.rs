@@ -1,0 +1,89 @@
+//! The maps, and the settings that the loader fixes.
+
+use aya_ebpf::{
+    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
+    btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, PerCpuArray},
+    macros::btf_map,
+};
+use orbway_wire::{
+    Mac, PathSlot, Port, SessionId, Settings,
+    counters::{Bank, Counters, Links, Path, Traffic},
+    entry::FanoutSlot,
+    fib::{self, Chunk},
+    tables::{self, Device, GroupKey, NeighbourKey, Tables},
+};
+
+const MAPPED: usize = BPF_F_MMAPABLE as usize;
+const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
+/// The loader sets the size of these maps.
+const CONFIGURED: usize = 1;
+
+/// The ports of one fan-out, and last the sink if it has one.
+pub type Fanout = DevMap<{ Port::COUNT + 1 }>;
+
+#[btf_map(name = "tables")]
+pub static TABLES: Array<Tables, 1, MAPPED> = Array::new();
+#[btf_map(name = "fib")]
+static FIB: ArrayOfMaps<Array<Chunk, 1, MAPPED>, { fib::CHUNKS }> = ArrayOfMaps::new();
+#[btf_map(name = "neighbours")]
+static NEIGHBOURS: HashMap<NeighbourKey, u64, { tables::NEIGHBOURS }, ON_DEMAND> = HashMap::new();
+#[btf_map(name = "groups")]
+static GROUPS: HashMap<GroupKey, u16, { tables::GROUPS }, ON_DEMAND> = HashMap::new();
+#[btf_map(name = "devices")]
+pub static DEVICES: DevMap<{ Device::COUNT }> = DevMap::new();
+#[btf_map(name = "fanouts")]
+pub static FANOUTS: ArrayOfMaps<Fanout, { FanoutSlot::COUNT }> = ArrayOfMaps::new();
+
+#[btf_map(name = "counters_v1")]
+static COUNTERS: PerCpuArray<Counters, { Bank::COUNT }> = PerCpuArray::new();
+#[btf_map(name = "links_v1")]
+pub static LINKS: Array<Links, { Bank::COUNT }, MAPPED> = Array::new();
+#[btf_map(name = "paths_v1")]
+pub static PATHS: Array<Path, CONFIGURED, MAPPED> = Array::new();
+#[btf_map(name = "traffic_v1")]
+static TRAFFIC: PerCpuArray<Traffic, CONFIGURED> = PerCpuArray::new();
+
+#[unsafe(no_mangle)]
+pub static SETTINGS: Settings = zerocopy::transmute!([0_u8; size_of::<Settings>()]);
+
+/// One field of [`SETTINGS`], read so that the compiler does not take it for zero.
+macro_rules! setting {
+    ($field:ident) => {{
+        let field = &$crate::maps::SETTINGS.$field;
+        // SAFETY: it is a reference, so it is valid to read.
+        unsafe { core::ptr::read_volatile(field) }
+    }};
+}
+pub(crate) use setting;
+
+#[inline(always)]
+pub fn chunk(number: u32) -> Option<&'static Chunk> {
+    FIB.get_value(number, &0)
+}
+
+#[inline(always)]
+pub fn neighbour(key: &NeighbourKey) -> Option<Mac> {
+    // SAFETY: the kernel replaces an element whole and frees the old one after this program ends.
+    unsafe { NEIGHBOURS.get(key) }.map(|&word| Mac::from_word(word))
+}
+
+#[inline(always)]
+pub fn session(key: &GroupKey) -> Option<SessionId> {
+    // SAFETY: as in `neighbour`.
+    unsafe { GROUPS.get(key) }.map(|&id| SessionId(id))
+}
+
+/// This CPU's counters. Each program calls it once.
+#[inline(always)]
+pub fn counters(bank: Bank) -> Option<&'static mut Counters> {
+    // SAFETY: the value is this CPU's, and XDP programs do not interrupt one another.
+    COUNTERS.get_ptr_mut(bank as u32).map(|counters| unsafe { &mut *counters })
+}
+
+#[inline(always)]
+pub fn count_path(path: PathSlot, bytes: usize) {
+    if let Some(traffic) = TRAFFIC.get_ptr_mut(path.0.into()) {
+        // SAFETY: as in `counters`.
+        unsafe { &mut *traffic }.count(bytes);
+    }
+}

@@ -1,0 +1,265 @@
+//! Table entries. Each packs into one word, in which zero means that there is no entry.
+
+use core::marker::PhantomData;
+
+use crate::{
+    Label, Mac, NodeId, PathSlot, Port, PortSet,
+    shared::{Shared, Word},
+};
+
+/// A value that fits one word.
+pub trait Packed: Sized {
+    /// The narrowest word that holds it.
+    type Word: Word;
+    /// The value as a word.
+    fn pack(self) -> u64;
+    /// The value in any word.
+    fn unpack(bits: u64) -> Self;
+}
+
+/// A shared word that holds a `T`.
+#[repr(transparent)]
+pub struct Entry<T: Packed>(T::Word, PhantomData<T>);
+
+impl<T: Packed> Entry<T> {
+    /// The current value.
+    #[inline(always)]
+    pub fn get(&self) -> T {
+        T::unpack(self.0.read())
+    }
+
+    /// Changes the value for every packet from now on.
+    #[cfg(not(target_arch = "bpf"))]
+    pub fn set(&self, value: T) {
+        self.0.write(value.pack());
+    }
+}
+
+impl Packed for PortSet {
+    type Word = Shared<u32>;
+
+    fn pack(self) -> u64 {
+        self.0.into()
+    }
+
+    #[inline(always)]
+    fn unpack(bits: u64) -> Self {
+        Self(bits as u32)
+    }
+}
+
+impl Packed for bool {
+    type Word = Shared<u32>;
+
+    fn pack(self) -> u64 {
+        self.into()
+    }
+
+    #[inline(always)]
+    fn unpack(bits: u64) -> Self {
+        bits != 0
+    }
+}
+
+impl Packed for Port {
+    type Word = Shared<u16>;
+
+    fn pack(self) -> u64 {
+        self.number().into()
+    }
+
+    #[inline(always)]
+    fn unpack(bits: u64) -> Self {
+        Self::from_bits(bits as u8)
+    }
+}
+
+impl Packed for Mac {
+    type Word = Shared<u64>;
+
+    fn pack(self) -> u64 {
+        self.word()
+    }
+
+    #[inline(always)]
+    fn unpack(bits: u64) -> Self {
+        Self::from_word(bits)
+    }
+}
+
+/// A port's own address, and the longest IP packet that it sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Station {
+    /// The source address of what the port sends.
+    pub mac: Mac,
+    /// Its MTU.
+    pub mtu: u16,
+}
+
+impl Packed for Station {
+    type Word = Shared<u64>;
+
+    fn pack(self) -> u64 {
+        self.mac.word() | u64::from(self.mtu) << 48
+    }
+
+    #[inline(always)]
+    fn unpack(bits: u64) -> Self {
+        Self { mac: Mac::from_word(bits), mtu: (bits >> 48) as u16 }
+    }
+}
+
+/// An LFIB entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Swap {
+    /// The label on the next link.
+    pub label: Label,
+    /// The port to it.
+    pub port: Port,
+    /// The incoming label's counters.
+    pub path: PathSlot,
+}
+
+impl Packed for Option<Swap> {
+    type Word = Shared<u64>;
+
+    fn pack(self) -> u64 {
+        self.map_or(0, |Swap { label, port, path }| {
+            u64::from(label.0) | u64::from(path.0) << 16 | port.pack() << 32 | 1 << 40
+        })
+    }
+
+    #[inline(always)]
+    fn unpack(bits: u64) -> Self {
+        (bits != 0).then_some(Swap {
+            label: Label(bits as u16),
+            path: PathSlot((bits >> 16) as u16),
+            port: Port::unpack(bits >> 32),
+        })
+    }
+}
+
+/// The ways towards a destination node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Directions {
+    /// The port on the shortest path.
+    pub primary: Port,
+    /// The port to use when that one is down. Equal to `primary` where there is no other.
+    pub secondary: Port,
+}
+
+impl Packed for Option<Directions> {
+    type Word = Shared<u16>;
+
+    fn pack(self) -> u64 {
+        self.map_or(0, |ways| ways.primary.pack() | ways.secondary.pack() << 8 | 1 << 15)
+    }
+
+    #[inline(always)]
+    fn unpack(bits: u64) -> Self {
+        (bits != 0).then_some(Directions {
+            primary: Port::unpack(bits),
+            secondary: Port::unpack(bits >> 8),
+        })
+    }
+}
+
+/// The index of a device map that holds one set of ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FanoutSlot(pub u16);
+
+impl FanoutSlot {
+    /// How many there are. The first [`Port::COUNT`] are taken by [`Self::padding`].
+    pub const COUNT: usize = Port::COUNT + 1024;
+
+    /// The fan-out that copies a frame into a buffer large enough to pad, and sends it by `port`.
+    #[inline(always)]
+    pub const fn padding(port: Port) -> Self {
+        Self(port.number() as u16)
+    }
+}
+
+/// A multicast routing entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Replication {
+    /// The ports whose direction flag is set.
+    pub fanout: FanoutSlot,
+    /// The session's counters.
+    pub path: PathSlot,
+}
+
+impl Packed for Option<Replication> {
+    type Word = Shared<u32>;
+
+    fn pack(self) -> u64 {
+        self.map_or(0, |entry| u64::from(entry.fanout.0) | u64::from(entry.path.0) << 16)
+    }
+
+    #[inline(always)]
+    fn unpack(bits: u64) -> Self {
+        (bits != 0).then_some(Replication {
+            fanout: FanoutSlot(bits as u16),
+            path: PathSlot((bits >> 16) as u16),
+        })
+    }
+}
+
+/// What a gateway does with the packets of some prefixes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the fields' types say what they are")]
+pub enum NextHop {
+    /// There is no route.
+    None,
+    /// They are for this machine.
+    Local,
+    /// The kernel forwards them.
+    Kernel,
+    /// They are dropped.
+    Blackhole,
+    /// They go to a router whose MAC address is not known.
+    Unresolved,
+    /// They go to their destinations on a ground port's link.
+    OnLink { port: Port },
+    /// They go to a router on a ground port's link.
+    Router { port: Port, mac: Mac },
+    /// They enter a label path.
+    Push { port: Port, label: Label, path: PathSlot },
+    /// They go to another gateway as datagrams.
+    Datagram { node: NodeId, path: PathSlot },
+}
+
+impl Packed for NextHop {
+    type Word = Shared<u64>;
+
+    fn pack(self) -> u64 {
+        let flow = |selector: u16, path: PathSlot| u64::from(selector) | u64::from(path.0) << 16;
+        let (kind, port, rest) = match self {
+            Self::None => (0, Port::HOST, 0),
+            Self::Local => (1, Port::HOST, 0),
+            Self::Kernel => (2, Port::HOST, 0),
+            Self::Blackhole => (3, Port::HOST, 0),
+            Self::Unresolved => (4, Port::HOST, 0),
+            Self::OnLink { port } => (5, port, 0),
+            Self::Router { port, mac } => (6, port, mac.word()),
+            Self::Push { port, label, path } => (7, port, flow(label.0, path)),
+            Self::Datagram { node, path } => (8, Port::HOST, flow(node.0, path)),
+        };
+        kind << 56 | port.pack() << 48 | rest
+    }
+
+    #[inline(always)]
+    fn unpack(bits: u64) -> Self {
+        let (port, path) = (Port::unpack(bits >> 48), PathSlot((bits >> 16) as u16));
+        match bits >> 56 {
+            1 => Self::Local,
+            2 => Self::Kernel,
+            3 => Self::Blackhole,
+            4 => Self::Unresolved,
+            5 => Self::OnLink { port },
+            6 => Self::Router { port, mac: Mac::from_word(bits) },
+            7 => Self::Push { port, label: Label(bits as u16), path },
+            8 => Self::Datagram { node: NodeId(bits as u16), path },
+            _ => Self::None,
+        }
+    }
+}

@@ -1,0 +1,235 @@
+//! The AOS transfer frame (CCSDS 732.0-B-4) with the extended control field in its insert zone.
+//! `docs/frame.md` gives every bit.
+
+use zerocopy::{
+    FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned,
+    network_endian::{U16, U32},
+};
+
+use crate::{NodeId, ethernet::Ethernet, payload};
+
+/// The length of the insert zone, which a standard decoder must be told.
+pub const INSERT_ZONE_LEN: usize = size_of::<ExtendedControl>();
+/// The octets of a frame that come before its IP packet.
+pub const OVERHEAD: usize =
+    size_of::<PrimaryHeader>() + INSERT_ZONE_LEN + size_of::<payload::PacketStart>();
+/// The default frame length. It holds a 1,500-octet packet, with two octets to spare for a FECF.
+pub const DEFAULT_LEN: u16 = 1568;
+/// The longest AOS frame.
+pub const MAX_LEN: u16 = 2048;
+
+/// A virtual channel: six bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Channel(u8);
+
+impl Channel {
+    /// How many there are.
+    pub const COUNT: usize = 64;
+    /// The IP service.
+    pub const IP: Self = Self(1);
+    /// Frames that hold only idle data.
+    pub const IDLE: Self = Self(63);
+
+    /// An index that is in bounds for any table of [`Self::COUNT`] entries.
+    #[inline(always)]
+    pub const fn index(self) -> usize {
+        self.0 as usize % Self::COUNT
+    }
+}
+
+/// The transfer frame primary header. Each link's sender writes it anew.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct PrimaryHeader {
+    /// Version (2 bits), spacecraft id (8), virtual channel (6).
+    id: U16,
+    /// Frame count (24 bits), signalling field (8).
+    count: U32,
+}
+
+impl PrimaryHeader {
+    const VERSION: u16 = 0b01;
+
+    /// A header with the low 24 bits of `count`, and a signalling field of zero.
+    #[inline(always)]
+    pub const fn new(spacecraft: u8, channel: Channel, count: u32) -> Self {
+        Self {
+            id: U16::new(Self::VERSION << 14 | (spacecraft as u16) << 6 | channel.0 as u16),
+            count: U32::new(count << 8),
+        }
+    }
+
+    /// Whether the version is that of AOS.
+    #[inline(always)]
+    pub const fn is_aos(&self) -> bool {
+        self.id.get() >> 14 == Self::VERSION
+    }
+
+    /// The sender's spacecraft id.
+    pub const fn spacecraft(&self) -> u8 {
+        (self.id.get() >> 6) as u8
+    }
+
+    /// The virtual channel.
+    #[inline(always)]
+    pub const fn channel(&self) -> Channel {
+        Channel(self.id.get() as u8 % Channel::COUNT as u8)
+    }
+
+    /// The frame count of this link and channel.
+    pub const fn count(&self) -> u32 {
+        self.count.get() >> 8
+    }
+}
+
+/// How a frame is forwarded, and so what its selector means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Mode {
+    /// For the neighbour alone: only its OAM and DCN fields count.
+    Link = 0,
+    /// The selector is a [`Label`](crate::Label).
+    Label = 1,
+    /// The selector is the destination's [`NodeId`].
+    Datagram = 2,
+    /// The selector is a [`SessionId`](crate::SessionId).
+    Multicast = 3,
+}
+
+/// The part of the extended control field that travels with the frame from end to end.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Forwarding {
+    /// Version (4 bits), spare (2), mode (2).
+    kind: u8,
+    /// Traffic class (3 bits), spare (5).
+    class: u8,
+    /// The label, destination or session.
+    pub selector: U16,
+    /// How many more links the frame may cross, this one included.
+    pub hop_limit: u8,
+    /// Kept for datagram routing's detours. Zero at the origin.
+    pub detour: u8,
+    /// The node that made the frame.
+    pub origin: U16,
+    /// Tells apart the origin's paths, which may all end with the same label.
+    pub flow: U16,
+    /// The frame's number in its flow.
+    pub sequence: U32,
+}
+
+impl Forwarding {
+    const VERSION: u8 = 1;
+
+    /// The field as the origin starts it, with flow and sequence zero.
+    #[inline(always)]
+    pub const fn new(mode: Mode, selector: u16, class: u8, hop_limit: u8, origin: NodeId) -> Self {
+        Self {
+            kind: Self::VERSION << 4 | mode as u8,
+            class: class << 5,
+            selector: U16::new(selector),
+            hop_limit,
+            detour: 0,
+            origin: U16::new(origin.0),
+            flow: U16::ZERO,
+            sequence: U32::ZERO,
+        }
+    }
+
+    /// Whether the field has the layout described here.
+    #[inline(always)]
+    pub const fn is_known_version(&self) -> bool {
+        self.kind >> 4 == Self::VERSION
+    }
+
+    /// How the frame is forwarded.
+    #[inline(always)]
+    pub const fn mode(&self) -> Mode {
+        match self.kind & 3 {
+            0 => Mode::Link,
+            1 => Mode::Label,
+            2 => Mode::Datagram,
+            _ => Mode::Multicast,
+        }
+    }
+
+    /// The traffic class, 0 to 7.
+    pub const fn class(&self) -> u8 {
+        self.class >> 5
+    }
+}
+
+/// The OAM field. It crosses one link.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Oam {
+    /// Function (4 bits; 0 for none), remote defect (1), spare (3).
+    pub function: u8,
+    /// The sender's port.
+    pub port: u8,
+    /// The sender.
+    pub node: U16,
+    /// Milliseconds between the sender's continuity checks.
+    pub interval: U16,
+}
+
+/// The data communication network field: a tenth of a block of control data. It crosses one link.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Dcn {
+    /// Segment number (4 bits; 1 to 10, or 0 for none), block number (12).
+    pub position: U16,
+    /// The segment.
+    pub segment: [u8; 30],
+}
+
+/// The extended control field: the whole insert zone.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct ExtendedControl {
+    /// Where the frame goes.
+    pub forwarding: Forwarding,
+    /// Link supervision.
+    pub oam: Oam,
+    /// In-band control messages.
+    pub dcn: Dcn,
+}
+
+impl ExtendedControl {
+    /// Marks the OAM and DCN fields empty, so that the next node does not take them for ours.
+    #[inline(always)]
+    pub fn clear_link_fields(&mut self) {
+        self.oam = zerocopy::FromZeros::new_zeroed();
+        self.dcn.position = U16::ZERO;
+    }
+}
+
+/// All that a transit node reads: from the Ethernet header to the end of the insert zone.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Headers {
+    /// The carrier.
+    pub ethernet: Ethernet,
+    /// The AOS primary header.
+    pub primary: PrimaryHeader,
+    /// The insert zone.
+    pub control: ExtendedControl,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_primary_header_has_the_standards_bits() {
+        let header = PrimaryHeader::new(0xAB, Channel::IP, 0x0112_3456);
+        assert_eq!(header.as_bytes(), [0b0110_1010, 0b1100_0001, 0x12, 0x34, 0x56, 0]);
+        assert_eq!((header.spacecraft(), header.count()), (0xAB, 0x12_3456));
+    }
+
+    #[test]
+    fn the_default_frame_holds_an_ethernet_payload_and_a_fecf() {
+        assert_eq!((INSERT_ZONE_LEN, OVERHEAD), (52, 65));
+        assert!(OVERHEAD + 1500 + 2 <= usize::from(DEFAULT_LEN));
+    }
+}

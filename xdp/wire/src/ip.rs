@@ -1,0 +1,275 @@
+//! IPv4 and IPv6 headers, as far as a router reads them.
+
+use zerocopy::{
+    FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned,
+    network_endian::{U16, U32, U64},
+};
+
+use crate::{DropReason, Mac};
+
+/// An address of either family as 128 bits. An IPv4 address takes the top 32.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Address {
+    /// The first 64 bits.
+    pub high: u64,
+    /// The last 64 bits.
+    pub low: u64,
+}
+
+impl From<core::net::IpAddr> for Address {
+    fn from(address: core::net::IpAddr) -> Self {
+        let bits = match address {
+            core::net::IpAddr::V4(v4) => u128::from(v4.to_bits()) << 96,
+            core::net::IpAddr::V6(v6) => v6.to_bits(),
+        };
+        Self { high: (bits >> 64) as u64, low: bits as u64 }
+    }
+}
+
+/// An IP version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(u8)]
+pub enum Family {
+    /// IPv4.
+    V4 = 0,
+    /// IPv6.
+    V6 = 1,
+}
+
+impl Family {
+    /// The family of `address`.
+    pub const fn of(address: core::net::IpAddr) -> Self {
+        if address.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+}
+
+/// How far a packet may go, by its addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// To one host, through routers.
+    Unicast,
+    /// To a group, through routers.
+    Multicast,
+    /// No further than this link: link-local, loopback, broadcast or unspecified.
+    Link,
+}
+
+/// What forwarding needs from either header.
+pub trait Header: FromBytes + IntoBytes + Unaligned {
+    /// The version.
+    const FAMILY: Family;
+    /// Its EtherType.
+    const ETHER_TYPE: u16;
+    /// Its IPE header.
+    const IPE: u8;
+
+    /// The packet's length, if the header is sound and the packet fits `available` octets.
+    fn check(&self, available: usize) -> Result<usize, DropReason>;
+    /// The sender.
+    fn source(&self) -> Address;
+    /// The receiver.
+    fn destination(&self) -> Address;
+    /// Whether routers may forward it.
+    fn scope(&self) -> Scope;
+    /// Whether it has options that each router must read.
+    fn has_router_options(&self) -> bool;
+    /// The top three bits of its DSCP.
+    fn precedence(&self) -> u8;
+    /// Its TTL or hop limit.
+    fn ttl(&self) -> u8;
+    /// Takes one from the TTL, and keeps the header valid.
+    fn decrement_ttl(&mut self);
+    /// The MAC address of the destination group.
+    fn group_mac(&self) -> Mac;
+}
+
+/// The IPv4 header without options (RFC 791).
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Ipv4 {
+    version_and_length: u8,
+    service: u8,
+    total_length: U16,
+    fragment: U32,
+    ttl: u8,
+    protocol: u8,
+    checksum: U16,
+    source: U32,
+    destination: U32,
+}
+
+impl Ipv4 {
+    const PLAIN: u8 = 0x45;
+
+    #[inline(always)]
+    fn is_checksum_valid(&self) -> bool {
+        let words: &[zerocopy::native_endian::U32; 5] = zerocopy::transmute_ref!(self);
+        let sum = words.iter().map(|word| u64::from(word.get())).sum::<u64>();
+        let sum = (sum & 0xFFFF) + (sum >> 16 & 0xFFFF) + (sum >> 32);
+        (sum & 0xFFFF) + (sum >> 16) == 0xFFFF
+    }
+}
+
+impl Header for Ipv4 {
+    const FAMILY: Family = Family::V4;
+    const ETHER_TYPE: u16 = 0x0800;
+    const IPE: u8 = 0x21;
+
+    #[inline(always)]
+    fn check(&self, available: usize) -> Result<usize, DropReason> {
+        let length = usize::from(self.total_length.get());
+        let header_length = usize::from(self.version_and_length & 0xF) * 4;
+        if self.version_and_length >> 4 != 4 || header_length < 20 || length < header_length {
+            return Err(DropReason::BadIpHeader);
+        }
+        // A header with options goes through the kernel, which sums all of it.
+        if self.version_and_length == Self::PLAIN && !self.is_checksum_valid() {
+            return Err(DropReason::BadIpChecksum);
+        }
+        if length > available { Err(DropReason::Truncated) } else { Ok(length) }
+    }
+
+    #[inline(always)]
+    fn source(&self) -> Address {
+        Address { high: u64::from(self.source.get()) << 32, low: 0 }
+    }
+
+    #[inline(always)]
+    fn destination(&self) -> Address {
+        Address { high: u64::from(self.destination.get()) << 32, low: 0 }
+    }
+
+    /// RFC 1812 section 5.3.7, and RFC 3927 section 7.
+    #[inline(always)]
+    fn scope(&self) -> Scope {
+        #[inline(always)]
+        fn is_host(address: u32) -> bool {
+            !matches!(address >> 24, 0 | 127 | 224..=239)
+                && address >> 16 != 0xA9FE
+                && address != u32::MAX
+        }
+        let destination = self.destination.get();
+        if !is_host(self.source.get()) {
+            Scope::Link
+        } else if is_host(destination) {
+            Scope::Unicast
+        } else if destination >> 28 == 0xE && destination >> 8 != 0xE0_0000 {
+            Scope::Multicast
+        } else {
+            Scope::Link
+        }
+    }
+
+    #[inline(always)]
+    fn has_router_options(&self) -> bool {
+        self.version_and_length != Self::PLAIN
+    }
+
+    #[inline(always)]
+    fn precedence(&self) -> u8 {
+        self.service >> 5
+    }
+
+    #[inline(always)]
+    fn ttl(&self) -> u8 {
+        self.ttl
+    }
+
+    /// The checksum is updated as in RFC 1624, which never yields 0xFFFF.
+    #[inline(always)]
+    fn decrement_ttl(&mut self) {
+        self.ttl = self.ttl.wrapping_sub(1);
+        let sum = u32::from(self.checksum.get()) + 0x100;
+        self.checksum.set((sum + u32::from(sum >= 0xFFFF)) as u16);
+    }
+
+    #[inline(always)]
+    fn group_mac(&self) -> Mac {
+        let [_, b, c, d] = self.destination.to_bytes();
+        Mac([0x01, 0x00, 0x5E, b & 0x7F, c, d])
+    }
+}
+
+/// The IPv6 header (RFC 8200).
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Ipv6 {
+    version_and_flow: U32,
+    payload_length: U16,
+    next_header: u8,
+    hop_limit: u8,
+    source: [U64; 2],
+    destination: [U64; 2],
+}
+
+impl Header for Ipv6 {
+    const FAMILY: Family = Family::V6;
+    const ETHER_TYPE: u16 = 0x86DD;
+    const IPE: u8 = 0x57;
+
+    #[inline(always)]
+    fn check(&self, available: usize) -> Result<usize, DropReason> {
+        if self.version_and_flow.get() >> 28 != 6 {
+            return Err(DropReason::BadIpHeader);
+        }
+        let length = size_of::<Self>() + usize::from(self.payload_length.get());
+        if length > available { Err(DropReason::Truncated) } else { Ok(length) }
+    }
+
+    #[inline(always)]
+    fn source(&self) -> Address {
+        Address { high: self.source[0].get(), low: self.source[1].get() }
+    }
+
+    #[inline(always)]
+    fn destination(&self) -> Address {
+        Address { high: self.destination[0].get(), low: self.destination[1].get() }
+    }
+
+    /// RFC 4291 sections 2.5 and 2.7. `::/64` holds the unspecified, loopback and mapped addresses.
+    #[inline(always)]
+    fn scope(&self) -> Scope {
+        #[inline(always)]
+        fn is_host(high: u64) -> bool {
+            high != 0 && high >> 56 != 0xFF && high >> 54 != 0xFE80 >> 6
+        }
+        let destination = self.destination[0].get();
+        if !is_host(self.source[0].get()) {
+            Scope::Link
+        } else if is_host(destination) {
+            Scope::Unicast
+        } else if destination >> 56 == 0xFF && destination >> 48 & 0xF > 2 {
+            Scope::Multicast
+        } else {
+            Scope::Link
+        }
+    }
+
+    #[inline(always)]
+    fn has_router_options(&self) -> bool {
+        const HOP_BY_HOP: u8 = 0;
+        self.next_header == HOP_BY_HOP
+    }
+
+    #[inline(always)]
+    fn precedence(&self) -> u8 {
+        (self.version_and_flow.get() >> 25) as u8 & 7
+    }
+
+    #[inline(always)]
+    fn ttl(&self) -> u8 {
+        self.hop_limit
+    }
+
+    #[inline(always)]
+    fn decrement_ttl(&mut self) {
+        self.hop_limit = self.hop_limit.wrapping_sub(1);
+    }
+
+    #[inline(always)]
+    fn group_mac(&self) -> Mac {
+        let [.., a, b, c, d] = self.destination[1].to_bytes();
+        Mac([0x33, 0x33, a, b, c, d])
+    }
+}

@@ -1,0 +1,28 @@
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+/// What is fixed when the programs are loaded. It lives in read-only data, so the verifier knows
+/// each value and removes the branches that this node never takes.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Settings {
+    /// See [`interface_slot`](crate::tables::interface_slot).
+    pub interface_multiplier: u32,
+    /// This node's id.
+    pub node: u16,
+    /// The EtherType of satellite frames.
+    pub ether_type: u16,
+    /// The length of every frame, or in short framing of the longest.
+    pub frame_length: u16,
+    /// 1 for fixed framing, 0 for short.
+    pub fixed: u8,
+    /// 1 if the node routes IP.
+    pub gateway: u8,
+    /// The hop limit of the frames that it makes.
+    pub hop_limit: u8,
+    /// Its spacecraft id.
+    pub spacecraft: u8,
+    /// 1 to log every packet's fate.
+    pub trace: u8,
+    /// Zero.
+    pub spare: u8,
+}
