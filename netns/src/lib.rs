@@ -16,5 +16,6 @@ mod topology;
 
 pub use faults::Cut;
 pub use lab::{DEFAULT_NAME, Lab, NodeStatus};
+pub use processes::wait_for;
 pub use scenario::{BUILT_IN, Overrides, Role, Routing, Scenario};
 pub use topology::{End, Link, Node, Topology};

@@ -1,5 +1,6 @@
 //! The `orbway` command: arguments in, tables or JSON out.
 
+mod bench;
 mod context;
 mod daemon;
 mod entries;
@@ -74,6 +75,9 @@ enum Command {
     /// Whole networks in namespaces on this machine
     #[command(subcommand)]
     Lab(lab::Command),
+    /// Measure Orbway beside the alternatives, on this machine
+    #[command(subcommand)]
+    Bench(bench::Command),
 }
 
 fn run(Arguments { context, command }: Arguments) -> Result<()> {
@@ -88,6 +92,7 @@ fn run(Arguments { context, command }: Arguments) -> Result<()> {
         Command::Multicast(command) => command.run(&context),
         Command::Show(command) => command.run(&context),
         Command::Lab(command) => command.run(&context),
+        Command::Bench(command) => command.run(&context),
     }
 }
 

@@ -2,7 +2,10 @@
 
 use std::{
     fmt::Display,
+    fs::{self, File, Permissions},
     io::{self, BufWriter, Write},
+    os::unix::fs::PermissionsExt,
+    path::{self, Path},
 };
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -19,6 +22,28 @@ pub fn write(print: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()>
         }
         _ => Ok(()),
     }
+}
+
+/// Writes a file. One that is there already stays whole until the new one is.
+pub fn write_file(path: &Path, print: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+    let fill = |file: &File| {
+        let mut out = BufWriter::new(file);
+        print(&mut out).and_then(|()| out.flush())
+    };
+    let write = || {
+        let old = fs::metadata(path).ok();
+        if old.as_ref().is_some_and(|old| !old.is_file()) {
+            return fill(&File::create(path)?);
+        }
+        // A link stays a link.
+        let path = fs::canonicalize(path).or_else(|_| path::absolute(path))?;
+        let permissions = old.map_or(Permissions::from_mode(0o666), |old| old.permissions());
+        let folder = path.parent().unwrap_or(&path);
+        let draft = tempfile::Builder::new().permissions(permissions).tempfile_in(folder)?;
+        fill(draft.as_file()).and_then(|()| draft.as_file().sync_all())?;
+        draft.persist(&path).map(drop).map_err(|failure| failure.error)
+    };
+    write().map_err(|error| Error::failed(format!("cannot write {}: {error}", path.display())))
 }
 
 /// Writes a line to standard error, if anyone is there.

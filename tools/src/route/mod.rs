@@ -2,12 +2,13 @@
 
 mod get;
 mod list;
+pub mod load;
 
 use std::net::IpAddr;
 
 use clap::{Args, Subcommand};
 use orbway_node::{Result, config::schema::RouteSection, entry::Key, routing::Source};
-use orbway_routes::{NodeRef, Prefix};
+use orbway_routes::{NodeRef, Prefix, TargetFields};
 use orbway_wire::{Label, Port};
 
 use crate::{context::Context, entries};
@@ -39,6 +40,10 @@ pub enum Command {
         #[arg(required = true, value_name = "ADDRESS")]
         addresses: Vec<String>,
     },
+    /// Load a file of routes, all or none. The target flags serve routes that name no target
+    Load(load::Load),
+    /// Write routes in a form that `route load` reads back
+    Export(load::Export),
 }
 
 #[derive(Args)]
@@ -61,6 +66,12 @@ pub struct TargetFlags {
     blackhole: bool,
 }
 
+impl From<TargetFlags> for TargetFields {
+    fn from(TargetFlags { to, via, label, port, blackhole }: TargetFlags) -> Self {
+        Self { to, via, label, port, blackhole }
+    }
+}
+
 impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
         match self {
@@ -72,6 +83,8 @@ impl Command {
             Self::Del { prefix } => entries::delete(context, Key::Route(prefix)),
             Self::List { source } => list::run(context, source),
             Self::Get { addresses } => get::run(context, &addresses),
+            Self::Load(load) => load.run(context),
+            Self::Export(export) => export.run(context),
         }
     }
 }

@@ -64,7 +64,8 @@ pub struct NextHops {
 impl Dataplane {
     /// Sets or removes the LFIB entry of `incoming`.
     pub fn set_label(&mut self, incoming: Label, out: Option<(Label, Port)>) -> Result<()> {
-        let new = match out {
+        // The express path relies on there being no entry for a frame that ends here.
+        let new = match out.filter(|_| incoming != Label::DELIVER) {
             Some((label, port)) => {
                 Some(Swap { label, port, path: self.paths.acquire(PathKey::InLabel(incoming))? })
             }
@@ -81,7 +82,8 @@ impl Dataplane {
 
     /// Sets or removes the ports towards `node`.
     pub fn set_destination(&mut self, node: NodeId, directions: Option<Directions>) {
-        self.tables.destinations[usize::from(node.0)].set(directions);
+        self.tables.destinations[usize::from(node.0)]
+            .set(directions.filter(|_| node != self.spec.id));
     }
 
     /// Sets or removes a session's direction flags. `starts_here` if a [`Group`] enters it.

@@ -6,6 +6,7 @@
 //! [`detach`] removes them.
 
 mod attached;
+pub mod baseline;
 mod counters;
 mod error;
 mod fanout;
@@ -25,8 +26,11 @@ use std::{collections::BTreeMap, os::fd::AsFd};
 use aya::maps::{DevMap, HashMap, MapData};
 use orbway_kernel::{Interface, Netlink, XdpMode};
 use orbway_wire::{
-    NodeId, Port, PortSet,
+    Mac, NodeId, Port, PortSet,
     entry::Station,
+    ethernet::Ethernet,
+    frame::LinkStart,
+    shared::Word,
     tables::{Device, GroupKey, NeighbourKey, Tables, interface_slot},
 };
 
@@ -55,7 +59,8 @@ use crate::{
 pub fn verify_programs() -> Result<()> {
     let spec = NodeSpec { gateway: true, ..NodeSpec::new(NodeId(1), Vec::new()) };
     let mut object = Object::for_node(&spec, 1, &[])?;
-    let programs = [Program::Satellite, Program::Ground, Program::Host, Program::Egress];
+    let programs =
+        [Program::Transit, Program::Satellite, Program::Ground, Program::Host, Program::Egress];
     programs.into_iter().try_for_each(|program| object.program(program).map(drop))
 }
 
@@ -107,9 +112,6 @@ impl Dataplane {
         };
         self.tables.satellite.set(those(|wired| wired.kind == PortKind::Satellite));
         self.tables.generic.set(those(|wired| wired.mode == XdpMode::Generic));
-        for spec in &self.spec.ports {
-            self.tables.ports[spec.port.index()].peer.set(spec.peer);
-        }
         for (&port, wired) in wired {
             for interface in wired.interfaces() {
                 self.tables.interfaces[interface_slot(interface.index.0, multiplier)].set(port);
@@ -148,6 +150,7 @@ impl Dataplane {
             self.fanouts.wait_for_packets()?;
         }
         self.tables.egress_program.set(true);
+        self.tables.express.set(PortSet::default());
         Ok(())
     }
 
@@ -160,7 +163,11 @@ impl Dataplane {
                 attachments.push((&adapter.inner, XdpMode::Native, Program::Inner));
                 attachments.push((&adapter.outer, XdpMode::Generic, Program::Outer));
             }
-            attachments.push((&wired.interface, wired.mode, Program::serving(wired.kind)));
+            attachments.push((
+                &wired.interface,
+                wired.mode,
+                Program::serving(wired.kind, &self.spec),
+            ));
         }
         // Verify them all before the first is attached.
         for &(_, _, program) in &attachments {
@@ -209,11 +216,21 @@ impl Dataplane {
                 PortKind::Host => self.spec.ip_mtu(),
                 _ => wired.longest_packet(),
             };
-            if let Some(mac) = mac {
-                self.tables.ports[port.index()].own.set(Station { mac, mtu });
+            let (ends, source) = (&self.tables.ports[port.index()], mac.unwrap_or(Mac::ZERO));
+            ends.own.set(Station { mac: source, mtu });
+            if let Some(spec) = self.spec.ports.iter().find(|spec| spec.port == port) {
+                let ether_type = self.spec.ether_type.into();
+                let ethernet = Ethernet { destination: spec.peer, source, ether_type };
+                let LinkStart(words) = LinkStart::new(ethernet, self.spec.spacecraft);
+                ends.link_start.iter().zip(words).for_each(|(cell, word)| cell.write(word));
             }
         }
         self.tables.satellite_up.set(up);
+        self.tables.express.set(if self.tables.egress_program.get() {
+            PortSet::default()
+        } else {
+            up
+        });
     }
 
     /// Whether a port can send.

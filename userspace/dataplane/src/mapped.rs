@@ -30,7 +30,7 @@ unsafe impl SharedValue for Path {}
 // SAFETY: as above.
 unsafe impl SharedValue for Chunk {}
 // SAFETY: as above.
-unsafe impl SharedValue for Shared<u64> {}
+unsafe impl<const N: usize> SharedValue for [Shared<u64>; N] {}
 
 /// The values of an array map. It keeps the map alive, and derefs to the first value.
 pub struct Mapped<T> {

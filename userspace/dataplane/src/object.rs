@@ -1,20 +1,22 @@
 //! The embedded objects, and loading them.
 
-use std::{os::fd::AsRawFd, sync::LazyLock};
+use std::{os::fd::AsFd, sync::LazyLock};
 
 use aya::{
     Ebpf, EbpfLoader, VerifierLogLevel, include_bytes_aligned,
     maps::{Map, MapData, MapError},
     programs::{ProgramFd, Xdp},
 };
-use orbway_kernel::Context;
-use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
+use orbway_kernel::{Context, DetachedMount};
 use zerocopy::IntoBytes;
 
 use crate::{Error, NodeSpec, PortKind, Result, paths};
 
-pub static PROGRAMS: LazyLock<&[u8]> =
+static PROGRAMS: LazyLock<&[u8]> =
     LazyLock::new(|| include_bytes_aligned!("../../../xdp/objects/programs.o"));
+
+static TRACING_PROGRAMS: LazyLock<&[u8]> =
+    LazyLock::new(|| include_bytes_aligned!("../../../xdp/objects/programs-trace.o"));
 
 /// How the names of our programs begin.
 pub const NAME_PREFIX: &str = "orbway_";
@@ -22,6 +24,7 @@ pub const NAME_PREFIX: &str = "orbway_";
 /// The programs of `xdp/programs`.
 #[derive(Clone, Copy, Debug)]
 pub enum Program {
+    Transit,
     Satellite,
     Ground,
     Host,
@@ -34,8 +37,9 @@ pub enum Program {
 }
 
 impl Program {
-    pub fn serving(kind: PortKind) -> Self {
+    pub fn serving(kind: PortKind, spec: &NodeSpec) -> Self {
         match kind {
+            PortKind::Satellite if !spec.gateway => Self::Transit,
             PortKind::Satellite => Self::Satellite,
             PortKind::Ground => Self::Ground,
             PortKind::Host => Self::Host,
@@ -44,6 +48,7 @@ impl Program {
 
     pub fn name(self) -> &'static str {
         match self {
+            Self::Transit => "orbway_transit",
             Self::Satellite => "orbway_sat",
             Self::Ground => "orbway_ground",
             Self::Host => "orbway_host",
@@ -77,25 +82,18 @@ impl Object {
         if shared.is_empty() {
             return Ok(Self(loader.load(bytes)?));
         }
-        // aya takes an existing map only by a path. This file system is mounted nowhere, and ends
-        // with its descriptor.
-        let pins = fsopen("bpf", FsOpenFlags::FSOPEN_CLOEXEC)
-            .and_then(|context| {
-                fsconfig_create(&context)?;
-                fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())
-            })
-            .to("make a BPF file system")?;
+        // aya takes an existing map only by a path.
+        let pins = DetachedMount::new("bpf")?;
         for &(name, map) in shared {
-            let path = format!("/proc/self/fd/{}/{name}", pins.as_raw_fd());
+            let path = pins.path(name);
             map.pin(&path)?;
-            loader.map_pin_path(name, std::path::PathBuf::from(path));
+            loader.map_pin_path(name, path);
         }
         Ok(Self(loader.load(bytes)?))
     }
 
     /// Loads the programs for `spec`. They take over the counters among `predecessor`'s maps.
     pub fn for_node(spec: &NodeSpec, multiplier: u32, predecessor: &[MapData]) -> Result<Self> {
-        const SMALLEST_RING: u32 = 1;
         let slots = paths::slot_count(spec.paths);
         let adoptable =
             [("counters_v1", 2), ("links_v1", 2), ("paths_v1", slots), ("traffic_v1", slots)];
@@ -113,8 +111,8 @@ impl Object {
             .override_global("SETTINGS", settings.as_bytes(), true)
             .map_max_entries("paths_v1", slots)
             .map_max_entries("traffic_v1", slots)
-            .map_max_entries("AYA_LOGS", if spec.trace { 1 << 20 } else { SMALLEST_RING });
-        Self::load(loader, &PROGRAMS, &shared)
+            .map_max_entries("AYA_LOGS", 1 << 20);
+        Self::load(loader, if spec.trace { &TRACING_PROGRAMS } else { &PROGRAMS }, &shared)
     }
 
     /// One of the programs that use no map.
@@ -153,7 +151,7 @@ impl Object {
         let (Map::Array(data) | Map::ArrayOfMaps(data)) = self.map(name)? else {
             return Err(missing(name));
         };
-        let fd = std::os::fd::AsFd::as_fd(data.fd()).try_clone_to_owned();
+        let fd = data.fd().as_fd().try_clone_to_owned();
         Ok(MapData::from_fd(fd.to("duplicate a map's descriptor")?)?)
     }
 

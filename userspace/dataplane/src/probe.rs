@@ -67,13 +67,14 @@ impl Dataplane {
         // `struct xdp_md`: data, data_end, data_meta, ingress_ifindex, and two that stay zero.
         let context = [metadata as u32, input.len() as u32, 0, wired.interface.index.0, 0, 0];
         let mut packet = vec![0; 4096];
-        let result =
-            self.object.xdp(Program::serving(wired.kind).name())?.test_run(TestRunOptions {
+        let result = self.object.xdp(Program::serving(wired.kind, &self.spec).name())?.test_run(
+            TestRunOptions {
                 data_in: Some(input),
                 data_out: Some(&mut packet),
                 ctx_in: Some(context.as_bytes()),
                 ..TestRunOptions::new()
-            })?;
+            },
+        )?;
         packet.truncate(result.data_size_out as usize);
         let verdict = match result.return_value {
             1 => Verdict::Drop,
@@ -130,7 +131,7 @@ impl Dataplane {
 }
 
 /// Appends an empty UDP datagram from a documentation address to the discard port.
-pub(crate) fn test_packet(destination: IpAddr, out: &mut Vec<u8>) {
+fn test_packet(destination: IpAddr, out: &mut Vec<u8>) {
     let link = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 1], [2, 0, 0, 0, 0, 2]);
     let ip = match destination {
         IpAddr::V4(v4) => link.ipv4(Ipv4Addr::new(192, 0, 2, 1).octets(), v4.octets(), 64),

@@ -114,17 +114,20 @@ impl NodeSpec {
     }
 
     pub(crate) fn settings(&self, interface_multiplier: u32) -> Settings {
+        let shortest = if self.framing == Framing::Fixed { self.frame_length } else { 0 };
         Settings {
             interface_multiplier,
             node: self.id.0,
             ether_type: self.ether_type,
             frame_length: self.frame_length,
+            shortest: shortest + ethernet::HEADER_LEN as u16,
+            leeway: self.frame_length - shortest,
+            spare: 0,
+            signature: frame::Signature::new(self.ether_type),
             fixed: (self.framing == Framing::Fixed).into(),
             gateway: self.gateway.into(),
             hop_limit: self.hop_limit,
             spacecraft: self.spacecraft,
-            trace: self.trace.into(),
-            spare: 0,
         }
     }
 }

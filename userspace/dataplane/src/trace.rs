@@ -1,4 +1,4 @@
-//! The programs' log. With tracing off the verifier removes every logging instruction.
+//! The programs' log.
 
 use std::os::fd::{AsRawFd, RawFd};
 

@@ -29,6 +29,11 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct IfIndex(pub u32);
 
+impl IfIndex {
+    /// For a packet socket: every interface.
+    pub const ANY: Self = Self(0);
+}
+
 impl fmt::Display for IfIndex {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "interface {}", self.0)
@@ -193,6 +198,18 @@ impl Netlink {
     pub fn delete_interface(&self, index: IfIndex) -> Result<()> {
         unless_absent(self.command(Message::DelLink(link(index).build()), 0))
             .to(format_args!("remove {index}"))
+    }
+
+    /// Removes every veth of the namespace, all in one step.
+    pub fn delete_all_veths(&self) -> Result<()> {
+        const DOOMED: u32 = 0x0B0B;
+        let veths: Vec<_> =
+            self.interfaces()?.into_iter().filter(|each| each.veth_peer.is_some()).collect();
+        veths
+            .iter()
+            .try_for_each(|veth| self.change(link(veth.index).link_group(DOOMED), "group"))?;
+        let group = LinkMessageBuilder::<LinkUnspec>::new().link_group(DOOMED).build();
+        unless_absent(self.command(Message::DelLink(group), 0)).to("remove the veths")
     }
 
     fn change(&self, change: LinkMessageBuilder<LinkUnspec>, what: &str) -> Result<()> {

@@ -7,22 +7,26 @@
 mod error;
 mod interface;
 mod monitor;
+mod mount;
 mod namespace;
 mod neighbour;
 mod netlink;
 mod offload;
 mod packet_socket;
 mod route;
+mod steering;
 pub mod sysctl;
 mod xdp;
 
 pub use error::{Context, Error, Result};
 pub use interface::{IfIndex, Interface, VethEnd};
 pub use monitor::{Change, Event, Monitor};
+pub use mount::DetachedMount;
 pub use namespace::Namespace;
 pub use neighbour::{Neighbour, Reachability};
 pub use netlink::Netlink;
 pub use offload::Offload;
 pub use packet_socket::PacketSocket;
 pub use route::{MAIN_TABLE, Route, RouteKind, Rule, RuleMatch};
+pub use steering::{queue_by_cpu, thread_napi};
 pub use xdp::{Attachment, XdpFeatures, XdpMode};

@@ -71,7 +71,7 @@ impl PacketSocket {
 
     /// The next frame, or `None` if none comes within `patience`.
     pub fn receive(&self, patience: Duration) -> Result<Option<Vec<u8>>> {
-        let mut frame = vec![0; 1 << 16];
+        let mut frame = [0; 1 << 14];
         let patience = patience.max(Duration::from_micros(1));
         match self.0.set_read_timeout(Some(patience)).and_then(|()| (&self.0).read(&mut frame)) {
             Ok(length) => Ok(Some(frame[..length].to_vec())),

@@ -145,6 +145,7 @@ fn answer(node: &mut Node, request: Request, bulk: &[u8]) -> Message {
         Request::Delete(key) => Message::answer(node.delete(key)),
         Request::Entries => Message::answer(Ok(node.entries())),
         Request::Routes(sources) => routes(node, &sources),
+        Request::CheckTargets(targets) => Message::answer(node.check_targets(&targets)),
         Request::Load { replace, dry_run } => {
             let routes = RouteSet::decode(bulk).map_err(Error::input);
             Message::answer(routes.and_then(|routes| node.load(&routes, replace, dry_run)))

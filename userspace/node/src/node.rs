@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use orbway_dataplane::{Dataplane, PortKind};
 use orbway_kernel::Event;
-use orbway_routes::{PrefixTable, RouteSet};
+use orbway_routes::{PrefixTable, RouteSet, Target};
 use orbway_wire::{NodeId, PortSet, entry::Directions};
 use tracing::{info, warn};
 
@@ -252,13 +252,18 @@ impl Node {
         Ok(source)
     }
 
+    /// Refuses a node that takes no routes, and targets that its routes cannot have.
+    pub fn check_targets(&self, targets: &[Target]) -> Result<()> {
+        entry::check_gateway(&self.config.spec).map_err(Error::Input)?;
+        targets.iter().try_for_each(|&target| {
+            entry::check_target(&self.config.spec, target).map_err(Error::Input)?;
+            self.routing.check_reachable(target)
+        })
+    }
+
     /// Adds `routes` to the operator's, or with `replace` puts them in their place. All or nothing.
     pub fn load(&mut self, routes: &RouteSet, replace: bool, dry_run: bool) -> Result<Loaded> {
-        entry::check_gateway(&self.config.spec).map_err(Error::Input)?;
-        for &target in routes.targets() {
-            entry::check_target(&self.config.spec, target).map_err(Error::Input)?;
-            self.routing.check_reachable(target)?;
-        }
+        self.check_targets(routes.targets())?;
         let loaded = self.routing.preview(Source::Static, routes, replace)?;
         if !dry_run {
             let changes = self.changes();

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod file;
 mod peers;
 mod prefix;
 mod set;

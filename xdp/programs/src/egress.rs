@@ -40,7 +40,7 @@ fn finish_frame(hop: &mut Hop) -> Result<(), DropReason> {
     if hop.packet.view::<Headers>(0)?.control.forwarding.hop_limit == 0 {
         return Err(DropReason::HopLimit);
     }
-    link::require_up(hop, hop.port)?;
+    link::require_up(hop.tables, hop.port)?;
     encapsulation::pad(&mut hop.packet)?;
     link::stamp(hop, hop.port)
 }

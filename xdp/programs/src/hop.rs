@@ -1,7 +1,6 @@
 //! One packet's passage through this node, and the counting of its fate.
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
-use aya_log_ebpf::trace;
 use orbway_wire::{
     DropReason, PassReason, PathSlot, Port,
     counters::{Bank, Counters, Links},
@@ -11,6 +10,7 @@ use orbway_wire::{
 use crate::{
     maps::{self, DEVICES, LINKS, PATHS, TABLES, setting},
     packet::Packet,
+    trace,
 };
 
 /// Why a packet goes no further in XDP.
@@ -77,10 +77,7 @@ impl Hop {
             }
             Err(Stop::Drop(reason)) => {
                 increment(&mut self.counters[self.port.index()].dropped, reason as usize);
-                if setting!(trace) != 0 {
-                    let (port, reason) = (self.port.number(), reason as u8);
-                    trace!(self.packet.context(), "port {} dropped #{}", port, reason);
-                }
+                trace::dropped(&self.packet, self.port, reason);
                 XDP_DROP
             }
         }
@@ -89,19 +86,13 @@ impl Hop {
     #[inline(always)]
     pub fn count_passed(&mut self, reason: PassReason) {
         increment(&mut self.counters[self.port.index()].passed, reason as usize);
-        if setting!(trace) != 0 {
-            let (port, reason) = (self.port.number(), reason as u8);
-            trace!(self.packet.context(), "port {} passed #{}", port, reason);
-        }
+        trace::passed(&self.packet, self.port, reason);
     }
 
     #[inline(always)]
     pub fn count_sent(&mut self, port: Port) {
-        let len = self.packet.len();
-        self.counters[port.index()].sent.count(len);
-        if setting!(trace) != 0 {
-            trace!(self.packet.context(), "port {} sent {} octets", port.number(), len);
-        }
+        self.counters[port.index()].sent.count(self.packet.len());
+        trace::sent(&self.packet, port);
     }
 
     #[inline(always)]

@@ -4,7 +4,7 @@ use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_REDIRECT};
 use orbway_wire::{
     DropReason, Label, NodeId, PassReason, PathSlot, SessionId,
     counters::Bank,
-    ethernet::{self, Ethernet},
+    ethernet::Ethernet,
     frame::{Channel, Headers, Mode},
     ip::{Header, Ipv4, Ipv6},
 };
@@ -19,41 +19,62 @@ use crate::{
     router::{self, Side},
 };
 
+/// The kinds of port.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Arrival {
+    /// Any port of a node that does not route IP.
+    Transit,
+    Gateway(Side),
+}
+
 /// Counts a packet in, forwards it, and gives the kernel its verdict.
 #[inline(always)]
-pub fn receive(packet: Packet, from: Side, bank: Bank) -> u32 {
+pub fn receive(packet: Packet, arrival: Arrival, bank: Bank) -> u32 {
     let ifindex = packet.ingress_ifindex();
     let Some(mut hop) = Hop::new(packet, ifindex, bank) else { return XDP_ABORTED };
     let outcome = if hop.links.cut.get().contains(hop.port) {
         Err(DropReason::LinkCut.into())
     } else {
         hop.count_received();
-        if from == Side::Satellite { switch(&mut hop) } else { route(&mut hop, from) }
+        match arrival {
+            Arrival::Transit | Arrival::Gateway(Side::Satellite) => switch(&mut hop, arrival),
+            Arrival::Gateway(side) => route(&mut hop, side),
+        }
     };
     hop.conclude(outcome, XDP_REDIRECT)
 }
 
-/// Forwards a frame by its mode.
+/// Why a packet on a satellite port is not a frame to forward. Off the hot path, it can take its time.
 #[inline(always)]
-fn switch(hop: &mut Hop) -> Outcome {
-    if hop.packet.view::<Ethernet>(0)?.ether_type != setting!(ether_type) {
+fn diagnose(packet: &mut Packet) -> Outcome {
+    if packet.view::<Ethernet>(0)?.ether_type != setting!(ether_type) {
         return Err(PassReason::NotRouted.into());
     }
-    let (length, limit) = (hop.packet.len() - ethernet::HEADER_LEN, setting!(frame_length).into());
-    let headers = hop.packet.view::<Headers>(0)?;
-    if length > limit || (setting!(fixed) != 0 && length < limit) {
-        return Err(DropReason::BadFrameLength.into());
-    }
-    if !headers.primary.is_aos() {
-        return Err(DropReason::BadVersion.into());
-    }
-    if headers.primary.channel() == Channel::IDLE {
-        return Err(DropReason::IdleFrame.into());
-    }
-    let forwarding = &headers.control.forwarding;
-    if !forwarding.is_known_version() {
-        return Err(DropReason::BadVersion.into());
-    }
+    let is_right_length = link::has_frame_length(packet.len());
+    let headers = packet.view::<Headers>(0)?;
+    Err(Stop::Drop(if !is_right_length {
+        DropReason::BadFrameLength
+    } else if headers.primary.is_aos() && headers.primary.channel() == Channel::IDLE {
+        DropReason::IdleFrame
+    } else {
+        DropReason::BadVersion
+    }))
+}
+
+/// Forwards a frame by its mode.
+#[inline(always)]
+fn switch(hop: &mut Hop, arrival: Arrival) -> Outcome {
+    let is_right_length = link::has_frame_length(hop.packet.len());
+    let forwarding = match hop.packet.view::<Headers>(0) {
+        Ok(headers)
+            if is_right_length
+                && headers.is_busy_frame(setting!(signature))
+                && headers.control.forwarding.is_known_version() =>
+        {
+            &headers.control.forwarding
+        }
+        _ => return diagnose(&mut hop.packet),
+    };
     let selector = forwarding.selector.get();
     match forwarding.mode() {
         Mode::Label if Label(selector) != Label::DELIVER => {
@@ -67,15 +88,12 @@ fn switch(hop: &mut Hop) -> Outcome {
         Mode::Label => hop.count_path(PathSlot::DELIVER),
         Mode::Datagram => {}
     }
-    deliver(hop)
+    if arrival == Arrival::Transit { Err(DropReason::NotGateway.into()) } else { deliver(hop) }
 }
 
 /// Takes the packet out of a frame that ends here, and routes it like any other.
 #[inline(always)]
 fn deliver(hop: &mut Hop) -> Outcome {
-    if setting!(gateway) == 0 {
-        return Err(DropReason::NotGateway.into());
-    }
     encapsulation::unwrap(&mut hop.packet)?;
     match route(hop, Side::Satellite) {
         // The kernel must see it arrive where its own routes to the far side leave.

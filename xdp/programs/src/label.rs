@@ -11,7 +11,7 @@ use crate::{
 #[inline(always)]
 pub fn swap(hop: &mut Hop, incoming: Label) -> Outcome {
     let entry = hop.tables.labels[usize::from(incoming.0)].get().ok_or(DropReason::UnknownLabel)?;
-    link::require_up(hop, entry.port)?;
+    link::require_up(hop.tables, entry.port)?;
     let forwarding = &mut hop.packet.view::<Headers>(0)?.control.forwarding;
     link::spend_hop(forwarding)?;
     forwarding.selector.set(entry.label.0);

@@ -1,6 +1,6 @@
 //! Orbway's XDP programs: one for each kind of port, and a few that serve them.
 //!
-//! Everything is inlined and the hot paths use array maps only, which the verifier inlines too.
+//! The hot paths are inlined and use array maps only, which the verifier inlines too.
 //! With return thunks a call costs about as much as the whole of a label swap.
 
 #![cfg_attr(target_arch = "bpf", no_std, feature(asm_experimental_arch))]
@@ -10,6 +10,7 @@ mod adapter;
 mod datagram;
 mod egress;
 mod encapsulation;
+mod express;
 mod hop;
 mod ingress;
 mod label;
@@ -18,6 +19,7 @@ mod maps;
 mod multicast;
 mod packet;
 mod router;
+mod trace;
 
 use aya_ebpf::{
     bindings::xdp_action::{XDP_DROP, XDP_PASS},
@@ -26,18 +28,31 @@ use aya_ebpf::{
 };
 use orbway_wire::counters::Bank;
 
-use crate::{packet::Packet, router::Side};
+use crate::{ingress::Arrival, packet::Packet, router::Side};
 
-/// Runs on satellite ports.
+/// Runs on the ports of a node that does not route IP. Compiled apart from IP routing, it keeps
+/// its values in registers, and loads in a fraction of the time.
+#[xdp]
+pub fn orbway_transit(context: XdpContext) -> u32 {
+    express::forward(Packet::new(XdpContext::new(context.ctx))).unwrap_or_else(|| transit(context))
+}
+
+/// Inlined, its values would crowd those of the express path out of the registers.
+#[inline(never)]
+fn transit(context: XdpContext) -> u32 {
+    ingress::receive(Packet::new(context), Arrival::Transit, Bank::Live)
+}
+
+/// Runs on a gateway's satellite ports.
 #[xdp]
 pub fn orbway_sat(context: XdpContext) -> u32 {
-    ingress::receive(Packet::new(context), Side::Satellite, Bank::Live)
+    ingress::receive(Packet::new(context), Arrival::Gateway(Side::Satellite), Bank::Live)
 }
 
 /// Runs on ground ports.
 #[xdp]
 pub fn orbway_ground(context: XdpContext) -> u32 {
-    ingress::receive(Packet::new(context), Side::Ground, Bank::Live)
+    ingress::receive(Packet::new(context), Arrival::Gateway(Side::Ground), Bank::Live)
 }
 
 /// Runs on what the node's own IP stack sends, and on the test packets of `route get`.
@@ -46,7 +61,7 @@ pub fn orbway_host(context: XdpContext) -> u32 {
     let packet = Packet::new(context);
     // Only a test run starts with metadata.
     let bank = if packet.has_metadata() { Bank::Probe } else { Bank::Live };
-    ingress::receive(packet, Side::Host, bank)
+    ingress::receive(packet, Arrival::Gateway(Side::Host), bank)
 }
 
 /// Runs on each copy of a frame, at the port that it leaves by.

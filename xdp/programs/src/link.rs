@@ -3,10 +3,12 @@
 use aya_ebpf::bindings::{BPF_F_BROADCAST, BPF_F_EXCLUDE_INGRESS};
 use orbway_wire::{
     DropReason, Mac, PassReason, Port,
+    counters::Links,
     entry::FanoutSlot,
     ethernet::Ethernet,
-    frame::{Forwarding, Headers, PrimaryHeader},
-    tables::Device,
+    frame::{Forwarding, Headers, LinkStart},
+    shared::Word,
+    tables::{Device, Tables},
 };
 
 use crate::{
@@ -17,8 +19,8 @@ use crate::{
 
 /// `port`, if it is a satellite port that can send.
 #[inline(always)]
-pub fn require_up(hop: &Hop, port: Port) -> Result<Port, DropReason> {
-    if hop.tables.satellite_up.get().contains(port) { Ok(port) } else { Err(DropReason::PortDown) }
+pub fn require_up(tables: &Tables, port: Port) -> Result<Port, DropReason> {
+    if tables.satellite_up.get().contains(port) { Ok(port) } else { Err(DropReason::PortDown) }
 }
 
 #[inline(always)]
@@ -30,17 +32,24 @@ pub fn spend_hop(forwarding: &mut Forwarding) -> Result<(), DropReason> {
     Ok(())
 }
 
-/// Writes all that belongs to the link of `port` into a frame, and counts it as sent.
+/// Whether a packet of `len` octets, Ethernet header and all, can be one of this network's frames.
+#[inline(always)]
+pub fn has_frame_length(len: usize) -> bool {
+    len.wrapping_sub(setting!(shortest).into()) <= setting!(leeway).into()
+}
+
+/// Writes all that belongs to the link of `port` into a frame.
+#[inline(always)]
+pub fn write_link_fields(headers: &mut Headers, tables: &Tables, links: &Links, port: Port) {
+    let ([first, second], channel) = (&tables.ports[port.index()].link_start, headers.channel());
+    let count = links.frame_counts[port.index()][channel.index()].take_number();
+    headers.start_link(LinkStart([first.read(), second.read()]), channel, count);
+}
+
+/// Makes a frame ready for the link of `port`, and counts it as sent.
 #[inline(always)]
 pub fn stamp(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
-    let ends = &hop.tables.ports[port.index()];
-    let headers = hop.packet.view::<Headers>(0)?;
-    let channel = headers.primary.channel();
-    let count = hop.links.frame_counts[port.index()][channel.index()].take_number();
-    headers.ethernet.destination = ends.peer.get();
-    headers.ethernet.source = ends.own.get().mac;
-    headers.primary = PrimaryHeader::new(setting!(spacecraft), channel, count);
-    headers.control.clear_link_fields();
+    write_link_fields(hop.packet.view(0)?, hop.tables, hop.links, port);
     hop.count_sent(port);
     Ok(())
 }
@@ -49,9 +58,7 @@ pub fn stamp(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
 /// The destination address carries `port`, for an adapter's inner end to read.
 #[inline(always)]
 fn leave_unfinished(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
-    let ethernet = hop.packet.view::<Ethernet>(0)?;
-    ethernet.destination = Mac::from_word(port.number().into());
-    ethernet.source = Mac::ZERO;
+    hop.packet.view::<Ethernet>(0)?.address(Mac::from_word(port.number().into()), Mac::ZERO);
     Ok(())
 }
 
@@ -126,9 +133,8 @@ pub fn broadcast(copies: Copies) -> Outcome {
 /// Addresses an IP packet to `mac` on the link of `port`, and counts it as sent.
 #[inline(always)]
 pub fn address(hop: &mut Hop, port: Port, mac: Mac) -> Result<(), DropReason> {
-    let ethernet = hop.packet.view::<Ethernet>(0)?;
-    ethernet.destination = mac;
-    ethernet.source = hop.tables.ports[port.index()].own.get().mac;
+    let own = hop.tables.ports[port.index()].own.get().mac;
+    hop.packet.view::<Ethernet>(0)?.address(mac, own);
     hop.count_sent(port);
     Ok(())
 }

@@ -1,8 +1,9 @@
 //! The maps, and the settings that the loader fixes.
 
 use aya_ebpf::{
-    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
+    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, xdp_action::XDP_DROP},
     btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, PerCpuArray},
+    helpers::generated::bpf_redirect_map,
     macros::btf_map,
 };
 use orbway_wire::{
@@ -55,6 +56,14 @@ macro_rules! setting {
     }};
 }
 pub(crate) use setting;
+
+/// The verdict that sends a packet to `device`, as the helper gives it.
+#[inline(always)]
+pub fn redirect_or_drop(device: Device) -> u32 {
+    let map = core::ptr::from_ref(&DEVICES).cast_mut().cast();
+    // SAFETY: the map is a device map, and the helper only reads its definition.
+    unsafe { bpf_redirect_map(map, device.key().into(), XDP_DROP.into()) as u32 }
+}
 
 #[inline(always)]
 pub fn chunk(number: u32) -> Option<&'static Chunk> {

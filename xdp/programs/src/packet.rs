@@ -10,53 +10,55 @@ use aya_ebpf::{
 use orbway_wire::DropReason;
 use zerocopy::{FromBytes, IntoBytes, Unaligned};
 
-pub struct Packet(XdpContext);
+pub struct Packet {
+    context: XdpContext,
+    /// Kept here so that the compiler can merge the checks of one stretch of code.
+    start: usize,
+    end: usize,
+}
 
 impl Packet {
     #[inline(always)]
     pub fn new(context: XdpContext) -> Self {
-        Self(context)
+        let mut packet = Self { context, start: 0, end: 0 };
+        packet.find_bounds();
+        packet
     }
 
+    #[cfg(feature = "trace")]
     #[inline(always)]
     pub fn context(&self) -> &XdpContext {
-        &self.0
+        &self.context
     }
 
-    /// Where the packet starts and ends. The loads are volatile because the verifier rejects
-    /// these pointers if the compiler keeps them as the 32-bit numbers they appear to be.
+    /// The context has these as 32-bit numbers, which the verifier turns into pointers. It rejects
+    /// the program if the compiler goes on treating them as 32 bits.
     #[inline(always)]
-    fn bounds(&self) -> (usize, usize) {
-        // SAFETY: the kernel's context is valid while the program runs.
-        unsafe {
-            let start = (&raw const (*self.0.ctx).data).read_volatile();
-            let end = (&raw const (*self.0.ctx).data_end).read_volatile();
-            (start as usize, end as usize)
-        }
+    fn find_bounds(&mut self) {
+        (self.start, self.end) = (opaque(self.context.data()), opaque(self.context.data_end()));
     }
 
     #[inline(always)]
     pub fn len(&self) -> usize {
-        let (start, end) = self.bounds();
         // Or the compiler may fold the subtraction into 32-bit sums, which pointers must not enter.
-        opaque(end - start)
+        opaque(self.end - self.start)
     }
 
     #[inline(always)]
     pub fn has_metadata(&self) -> bool {
-        self.0.metadata() + 4 <= self.bounds().0
+        opaque(self.context.metadata()) + 4 <= self.start
     }
 
     #[inline(always)]
     pub fn ingress_ifindex(&self) -> u32 {
-        self.0.ingress_ifindex() as u32
+        self.context.ingress_ifindex() as u32
     }
 
     /// Only a device map's program may ask.
     #[inline(always)]
     pub fn egress_ifindex(&self) -> u32 {
         // SAFETY: the kernel's context is valid while the program runs.
-        unsafe { (*self.0.ctx).egress_ifindex }
+        unsafe { (*self.context.ctx).egress_ifindex }
     }
 
     /// The `T` at `offset`.
@@ -65,11 +67,10 @@ impl Packet {
     where
         T: FromBytes + IntoBytes + Unaligned,
     {
-        let (start, end) = self.bounds();
-        let start = start + offset;
+        let start = self.start + offset;
         // The compiler turns `start + 1 > end` into `start >= end`, which the verifier cannot use.
         let past = if size_of::<T>() == 1 { opaque(start + 1) } else { start + size_of::<T>() };
-        if past > end {
+        if past > self.end {
             return Err(DropReason::Truncated);
         }
         // SAFETY: the bytes are in the packet, which is ours alone, and any bytes are a `T`.
@@ -90,23 +91,28 @@ impl Packet {
     #[inline(always)]
     pub fn grow_front(&mut self, octets: isize) -> Result<(), DropReason> {
         // SAFETY: the context is valid, and no view is alive.
-        room(unsafe { bpf_xdp_adjust_head(self.0.ctx, -octets as i32) })
+        let status = unsafe { bpf_xdp_adjust_head(self.context.ctx, -octets as i32) };
+        self.adjusted(status)
     }
 
     /// Cuts the packet's end off, or adds zeroes there.
     #[inline(always)]
     pub fn resize(&mut self, len: usize) -> Result<(), DropReason> {
-        match len.wrapping_sub(self.len()) as i32 {
-            0 => Ok(()),
-            // SAFETY: the context is valid, and no view is alive.
-            change => room(unsafe { bpf_xdp_adjust_tail(self.0.ctx, change) }),
+        let change = len.wrapping_sub(self.len()) as i32;
+        if change == 0 {
+            return Ok(());
         }
+        // SAFETY: the context is valid, and no view is alive.
+        let status = unsafe { bpf_xdp_adjust_tail(self.context.ctx, change) };
+        self.adjusted(status)
     }
-}
 
-#[inline(always)]
-fn room(status: i64) -> Result<(), DropReason> {
-    if status == 0 { Ok(()) } else { Err(DropReason::NoRoom) }
+    /// Even a refused change voids the packet's pointers.
+    #[inline(always)]
+    fn adjusted(&mut self, status: i64) -> Result<(), DropReason> {
+        self.find_bounds();
+        if status == 0 { Ok(()) } else { Err(DropReason::NoRoom) }
+    }
 }
 
 /// `value`, with all that the compiler knew of it forgotten.
@@ -117,7 +123,7 @@ fn opaque(value: usize) -> usize {
         let mut value = value;
         // An empty block would give two lines one instruction, and the kernel refuses such BTF.
         // SAFETY: the instruction changes nothing.
-        unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
+        unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(pure, nomem, nostack)) };
         value
     };
     value

@@ -75,11 +75,11 @@ pub fn route<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
         }
         NextHop::Router { port, mac } => Exit::Ground(port, mac),
         NextHop::Push { port, label, path } => Exit::Satellite(
-            link::require_up(hop, port)?,
+            link::require_up(hop.tables, port)?,
             Flow { mode: Mode::Label, selector: label.0, path },
         ),
         NextHop::Datagram { node, path } => Exit::Satellite(
-            datagram::direction(hop, node)?,
+            datagram::direction(hop.tables, node)?,
             Flow { mode: Mode::Datagram, selector: node.0, path },
         ),
     };

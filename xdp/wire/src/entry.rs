@@ -74,19 +74,6 @@ impl Packed for Port {
     }
 }
 
-impl Packed for Mac {
-    type Word = Shared<u64>;
-
-    fn pack(self) -> u64 {
-        self.word()
-    }
-
-    #[inline(always)]
-    fn unpack(bits: u64) -> Self {
-        Self::from_word(bits)
-    }
-}
-
 /// A port's own address, and the longest IP packet that it sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Station {

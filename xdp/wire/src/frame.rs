@@ -142,6 +142,12 @@ impl Forwarding {
         self.kind >> 4 == Self::VERSION
     }
 
+    /// Whether the version is known, the mode is `mode` and the spare bits are zero.
+    #[inline(always)]
+    pub const fn is_plainly(&self, mode: Mode) -> bool {
+        self.kind == Self::VERSION << 4 | mode as u8
+    }
+
     /// How the frame is forwarded.
     #[inline(always)]
     pub const fn mode(&self) -> Mode {
@@ -195,15 +201,6 @@ pub struct ExtendedControl {
     pub dcn: Dcn,
 }
 
-impl ExtendedControl {
-    /// Marks the OAM and DCN fields empty, so that the next node does not take them for ours.
-    #[inline(always)]
-    pub fn clear_link_fields(&mut self) {
-        self.oam = zerocopy::FromZeros::new_zeroed();
-        self.dcn.position = U16::ZERO;
-    }
-}
-
 /// All that a transit node reads: from the Ethernet header to the end of the insert zone.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -214,6 +211,75 @@ pub struct Headers {
     pub primary: PrimaryHeader,
     /// The insert zone.
     pub control: ExtendedControl,
+}
+
+/// The first 16 octets of a link's frames, as two little-endian words, with a channel of zero.
+#[derive(Clone, Copy, Debug)]
+pub struct LinkStart(pub [u64; 2]);
+
+impl LinkStart {
+    /// The start of the frames that `spacecraft` sends with this Ethernet header.
+    pub fn new(ethernet: Ethernet, spacecraft: u8) -> Self {
+        let id = PrimaryHeader::new(spacecraft, Channel(0), 0).id;
+        let mut words = [zerocopy::little_endian::U64::ZERO; 2];
+        let (first, last) = words.as_mut_bytes().split_at_mut(size_of::<Ethernet>());
+        first.copy_from_slice(ethernet.as_bytes());
+        last.copy_from_slice(id.as_bytes());
+        Self(words.map(Into::into))
+    }
+}
+
+/// Octets 12 to 15 of a frame as a little-endian word: the EtherType and the AOS version.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(transparent)]
+pub struct Signature(u32);
+
+impl Signature {
+    const MASK: u32 = u32::from_le_bytes([0xFF, 0xFF, 0xC0, 0]);
+
+    /// That of AOS frames with `ether_type`.
+    pub const fn new(ether_type: u16) -> Self {
+        let [high, low] = ether_type.to_be_bytes();
+        Self(u32::from_le_bytes([high, low, (PrimaryHeader::VERSION << 6) as u8, 0]))
+    }
+}
+
+// These work on whole words: they run for every frame at every hop.
+impl Headers {
+    #[inline(always)]
+    fn word_at_12(&self) -> u32 {
+        self.as_bytes()[12..].first_chunk().map_or(0, |&octets| u32::from_le_bytes(octets))
+    }
+
+    /// Whether these are of an AOS frame of our network that carries something.
+    #[inline(always)]
+    pub fn is_busy_frame(&self, signature: Signature) -> bool {
+        const CHANNEL: u32 = (Channel::IDLE.0 as u32) << 24;
+        self.word_at_12() & Signature::MASK == signature.0 && self.word_at_12() & CHANNEL != CHANNEL
+    }
+
+    /// The virtual channel.
+    #[inline(always)]
+    pub fn channel(&self) -> Channel {
+        Channel((self.word_at_12() >> 24) as u8 % Channel::COUNT as u8)
+    }
+
+    /// Writes all that belongs to one link: the addresses, the sender, the frame count, and OAM
+    /// and DCN fields that are empty, so that the next node does not take the last one's for ours.
+    #[inline(always)]
+    pub fn start_link(
+        &mut self,
+        LinkStart([first, second]): LinkStart,
+        channel: Channel,
+        count: u32,
+    ) {
+        let bytes = self.as_mut_bytes();
+        bytes[..8].copy_from_slice(&first.to_le_bytes());
+        bytes[8..16].copy_from_slice(&(second | u64::from(channel.0) << 56).to_le_bytes());
+        self.primary.count.set(count << 8);
+        self.control.oam = zerocopy::FromZeros::new_zeroed();
+        self.control.dcn.position = U16::ZERO;
+    }
 }
 
 #[cfg(test)]

@@ -7,12 +7,20 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 pub struct Settings {
     /// See [`interface_slot`](crate::tables::interface_slot).
     pub interface_multiplier: u32,
+    /// What marks a satellite frame.
+    pub signature: crate::frame::Signature,
     /// This node's id.
     pub node: u16,
     /// The EtherType of satellite frames.
     pub ether_type: u16,
     /// The length of every frame, or in short framing of the longest.
     pub frame_length: u16,
+    /// The length of the shortest frame, with its Ethernet header.
+    pub shortest: u16,
+    /// How much longer a frame may be.
+    pub leeway: u16,
+    /// Zero.
+    pub spare: u16,
     /// 1 for fixed framing, 0 for short.
     pub fixed: u8,
     /// 1 if the node routes IP.
@@ -21,8 +29,4 @@ pub struct Settings {
     pub hop_limit: u8,
     /// Its spacecraft id.
     pub spacecraft: u8,
-    /// 1 to log every packet's fate.
-    pub trace: u8,
-    /// Zero.
-    pub spare: u8,
 }

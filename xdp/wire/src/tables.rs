@@ -4,10 +4,11 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::{
-    Mac, Port, PortSet,
+    Port, PortSet,
     entry::{Directions, Entry, NextHop, Replication, Station, Swap},
     fib::{NextHopSlot, Roots},
     ip::{Address, Family},
+    shared::Shared,
 };
 
 const SELECTORS: usize = 1 << 16;
@@ -27,6 +28,8 @@ pub struct Tables {
     pub satellite: Entry<PortSet>,
     /// The satellite ports that can send.
     pub satellite_up: Entry<PortSet>,
+    /// Those of them that the express path may use: all, unless [`Self::egress_program`].
+    pub express: Entry<PortSet>,
     /// The ports that run generic XDP.
     pub generic: Entry<PortSet>,
     /// Whether every port runs the egress program. Then that program writes all link headers, so
@@ -47,12 +50,12 @@ pub struct Tables {
 }
 
 /// The two ends of a port's link.
-#[repr(C)]
+#[repr(C, align(32))]
 pub struct Ends {
     /// This end.
     pub own: Entry<Station>,
-    /// Where a satellite port addresses its frames.
-    pub peer: Entry<Mac>,
+    /// A satellite port's [`LinkStart`](crate::frame::LinkStart).
+    pub link_start: [Shared<u64>; 2],
 }
 
 /// Where an interface's port number is in [`Tables::interfaces`]. The loader picks a multiplier

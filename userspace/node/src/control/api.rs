@@ -5,7 +5,7 @@
 use std::{collections::BTreeMap, net::IpAddr};
 
 use orbway_dataplane::{Framing, PortKind};
-use orbway_routes::{NodeRef, Peers, Prefix};
+use orbway_routes::{NodeRef, Peers, Prefix, Target};
 use orbway_wire::{Label, Mac, NodeId, Port, SessionId, counters::Traffic};
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +22,7 @@ pub(crate) enum Request {
     Delete(Key),
     Entries,
     Routes(Vec<Source>),
+    CheckTargets(Vec<Target>),
     Load { replace: bool, dry_run: bool },
     Get(Vec<IpAddr>),
     Ports,

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use orbway_routes::RouteSet;
+use orbway_routes::{RouteSet, Target};
 use serde::de::DeserializeOwned;
 
 use super::{Added, Counters, Loaded, Lookup, Message, PortStatus, Request, RoutePart, Status};
@@ -116,6 +116,11 @@ impl Client {
             Ok((part.source, part.selected, RouteSet::decode(bytes).map_err(Error::failed)?))
         };
         parts.into_iter().map(decode).collect()
+    }
+
+    /// Refuses a node that takes no routes, and targets that its routes cannot have.
+    pub fn check_targets(&self, targets: &[Target]) -> Result<()> {
+        self.call(&Request::CheckTargets(targets.into()))
     }
 
     /// Loads routes, all or none.

@@ -1,0 +1,90 @@
+//! `bench`. `docs/performance.md` gives each method in full.
+
+mod fib;
+mod forward;
+
+use std::{collections::BTreeMap, fs};
+
+use clap::Subcommand;
+use nix::{
+    sched::{CpuSet, sched_getaffinity, sched_setaffinity},
+    unistd::Pid,
+};
+use orbway_kernel::Context as _;
+use orbway_node::{Result, doctor};
+use serde::Serialize;
+
+use crate::{context::Context, output::table};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// The time of one hop, beside kernel forwarding and two other XDP programs
+    Forward(forward::Options),
+    /// Route lookups and loading, beside the BPF LPM trie and the kernel's table
+    Fib(fib::Options),
+}
+
+impl Command {
+    pub fn run(self, context: &Context) -> Result<()> {
+        doctor::require_privileges()?;
+        match self {
+            Self::Forward(options) => forward::run(context, options),
+            Self::Fib(options) => fib::run(context, &options),
+        }
+    }
+}
+
+/// Orbway's rate over a baseline's, by name.
+type Ratios = BTreeMap<&'static str, f64>;
+
+fn ratio_table(ratios: &Ratios) -> String {
+    table(
+        ["RATIO", ">VALUE"],
+        ratios.iter().map(|(name, ratio)| [(*name).into(), format!("{ratio:.2}")]),
+    )
+}
+
+/// What the figures were measured on.
+#[derive(Serialize)]
+struct Machine {
+    cpu: String,
+    cores: usize,
+    kernel: String,
+}
+
+impl Machine {
+    fn this() -> Result<Self> {
+        let cpus = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+        let model = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
+        let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+        Ok(Self {
+            cpu: model.map_or("unknown", |(_, name)| name).into(),
+            cores: usable_cpus()?.len(),
+            kernel: kernel.trim().into(),
+        })
+    }
+}
+
+fn usable_cpus() -> Result<Vec<usize>> {
+    let set = sched_getaffinity(Pid::from_raw(0)).to("find the usable CPUs")?;
+    Ok((0..CpuSet::count()).filter(|&cpu| set.is_set(cpu) == Ok(true)).collect())
+}
+
+/// Keeps the calling thread on `cpu`.
+fn pin_to(cpu: usize) -> Result<()> {
+    let mut only = CpuSet::new();
+    Ok(only
+        .set(cpu)
+        .and_then(|()| sched_setaffinity(Pid::from_raw(0), &only))
+        .to("pin a thread")?)
+}
+
+fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples.get(samples.len() / 2).copied().unwrap_or(f64::NAN)
+}
+
+/// `value` with as many decimals as are worth printing.
+fn rounded(value: f64) -> f64 {
+    (value * 1000.0).round() / 1000.0
+}

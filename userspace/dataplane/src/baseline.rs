@@ -1,0 +1,186 @@
+//! The programs of `xdp/baselines`, for benchmarks.
+
+use std::{net::IpAddr, os::fd::AsFd, sync::LazyLock, time::Duration};
+
+use aya::{
+    include_bytes_aligned,
+    maps::{DevMap, LpmTrie, MapData, lpm_trie::Key},
+    programs::{ProgramFd, TestRun, TestRunOptions},
+};
+use orbway_kernel::{IfIndex, Interface, Netlink, XdpMode};
+use orbway_routes::Prefix;
+use orbway_wire::{
+    NodeId,
+    ip::{Address, Family},
+    shared::{Shared, Word},
+};
+use zerocopy::IntoBytes;
+
+use crate::{
+    Error, Result, attached,
+    mapped::Mapped,
+    object::{self, Object},
+};
+
+static BASELINES: LazyLock<&[u8]> =
+    LazyLock::new(|| include_bytes_aligned!("../../../xdp/objects/baselines.o"));
+
+fn load() -> Result<Object> {
+    Object::load(object::loader(), &BASELINES, &[])
+}
+
+/// A loaded program that is not Orbway's.
+pub struct Program(ProgramFd);
+
+impl Program {
+    /// Sends every frame by `output`, untouched.
+    pub fn redirect(output: IfIndex) -> Result<Self> {
+        Self::forwarding("bench_redirect", 0, output)
+    }
+
+    /// Routes IPv4 by `bpf_fib_lookup`, which must lead to `output`.
+    pub fn fib_router(output: IfIndex) -> Result<Self> {
+        Self::forwarding("bench_router", output.0, output)
+    }
+
+    fn forwarding(name: &str, key: u32, output: IfIndex) -> Result<Self> {
+        let mut object = load()?;
+        let program = object.program_named(name)?;
+        object.take::<DevMap<MapData>>("outputs")?.set(key, output.0, None, 0)?;
+        Ok(Self(program))
+    }
+
+    /// Attaches it natively.
+    pub fn attach(&self, netlink: &Netlink, interface: &Interface) -> Result<()> {
+        Ok(netlink.set_xdp(interface, XdpMode::Native, Some(self.0.as_fd()))?)
+    }
+}
+
+/// A program that counts frames and drops them.
+pub struct Sink {
+    /// The program.
+    pub program: Program,
+    delivered: Mapped<[Shared<u64>; 8]>,
+}
+
+impl Sink {
+    /// Loads it.
+    pub fn new() -> Result<Self> {
+        let mut object = load()?;
+        let delivered = Mapped::new(&object.data("delivered")?)?;
+        Ok(Self { program: Program(object.program_named("bench_sink")?), delivered })
+    }
+
+    /// How many frames have arrived on `cpu`.
+    pub fn delivered(&self, cpu: usize) -> u64 {
+        self.delivered.all().get(cpu).map_or(0, |line| line[0].read())
+    }
+
+    /// Has the frame that brings the count of `cpu` to `count` passed to the kernel.
+    pub fn pass_at(&self, cpu: usize, count: u64) {
+        self.delivered.all().get(cpu).into_iter().for_each(|line| line[1].write(count));
+    }
+}
+
+/// A way to find an address's next hop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Method {
+    /// None: the cost of the test run itself.
+    Nothing,
+    /// A running gateway's FIB.
+    Orbway,
+    /// The kernel's `BPF_MAP_TYPE_LPM_TRIE`.
+    LpmTrie,
+    /// `bpf_fib_lookup`, in the namespace of the thread that measures.
+    KernelFib,
+}
+
+/// Programs that look up a list of addresses by each [`Method`].
+pub struct Lookups {
+    object: Object,
+    v4: LpmTrie<MapData, [u8; 4], u32>,
+    v6: LpmTrie<MapData, [u8; 16], u32>,
+    addresses: Mapped<[Shared<u64>; 2]>,
+    progress: Mapped<[Shared<u64>; 2]>,
+}
+
+impl Lookups {
+    /// For up to `prefixes` of each family, `addresses` at a time, and the FIB of the gateway that
+    /// has `interface`.
+    pub fn new(interface: &Interface, prefixes: usize, addresses: usize) -> Result<Self> {
+        let maps = attached::maps(interface);
+        let shared = ["tables", "fib"].map(|name| Some((name, object::find_map(&maps, name)?)));
+        let shared: Option<Vec<_>> = shared.into_iter().collect();
+        let shared = shared.ok_or(Error::interface(&interface.name, "Orbway is not attached"))?;
+        let mut loader = object::loader();
+        for (name, entries) in [("lpm4", prefixes), ("lpm6", prefixes), ("addresses", addresses)] {
+            loader.map_max_entries(name, entries.max(1) as u32);
+        }
+        let mut object = Object::load(loader, &BASELINES, &shared)?;
+        Ok(Self {
+            v4: object.take("lpm4")?,
+            v6: object.take("lpm6")?,
+            addresses: Mapped::new(&object.data("addresses")?)?,
+            progress: Mapped::new(&object.data("progress")?)?,
+            object,
+        })
+    }
+
+    /// Adds a route to the LPM trie.
+    pub fn insert(&mut self, prefix: Prefix, gateway: NodeId) -> Result<()> {
+        let (length, value) = (prefix.net().prefix_len().into(), u32::from(gateway.0));
+        match prefix.net().addr() {
+            IpAddr::V4(v4) => self.v4.insert(&Key::new(length, v4.octets()), value, 0)?,
+            IpAddr::V6(v6) => self.v6.insert(&Key::new(length, v6.octets()), value, 0)?,
+        }
+        Ok(())
+    }
+
+    /// Sets the addresses to look up.
+    pub fn set_addresses(&mut self, addresses: impl Iterator<Item = IpAddr>) {
+        for ([high, low], address) in self.addresses.all().iter().zip(addresses.map(Address::from))
+        {
+            high.write(address.high);
+            low.write(address.low);
+        }
+    }
+
+    /// Looks up every address once, as if it had come by `ingress`. Returns the time that took
+    /// and the sum of the gateways' ids.
+    pub fn run(
+        &mut self,
+        method: Method,
+        family: Family,
+        ingress: IfIndex,
+    ) -> Result<(Duration, u64)> {
+        let version = if family == Family::V4 { 4 } else { 6 };
+        let program = self.object.xdp(&match method {
+            Method::Nothing => "bench_none".into(),
+            Method::Orbway => format!("bench_orbway{version}"),
+            Method::LpmTrie => format!("bench_lpm{version}"),
+            Method::KernelFib => format!("bench_kernel{version}"),
+        })?;
+        let (packet, repeat) = ([0; 64], self.addresses.all().len() as u32);
+        let context = [0, packet.len() as u32, 0, ingress.0, 0, 0];
+        self.progress.iter().for_each(|word| word.write(0));
+        let options = TestRunOptions {
+            data_in: Some(&packet),
+            ctx_in: Some(context.as_bytes()),
+            repeat,
+            ..TestRunOptions::new()
+        };
+        // The kernel's mean leaves out its own setup, which takes milliseconds.
+        let total = program.test_run(options)?.duration * repeat;
+        Ok((total, self.progress[1].read()))
+    }
+}
+
+/// The kernel memory in bytes of all the maps of the program on `interface`, but for maps in maps.
+pub fn map_memory(interface: &Interface) -> usize {
+    let locked = |map: &MapData| {
+        let fd = std::os::fd::AsRawFd::as_raw_fd(&map.fd().as_fd());
+        let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{fd}")).ok()?;
+        info.lines().find_map(|line| line.strip_prefix("memlock:")?.trim().parse::<usize>().ok())
+    };
+    attached::maps(interface).iter().filter_map(locked).sum()
+}

@@ -1,0 +1,50 @@
+//! Keeping an interface's work on chosen CPUs.
+
+use std::{fs, io};
+
+use nix::{
+    sched::{CpuSet, sched_setaffinity},
+    unistd::Pid,
+};
+
+use crate::{Context, DetachedMount, Result};
+
+/// Has a thread on `cpu` receive for `interface`, whose name must be unique on the machine.
+///
+/// The thread never interrupts a sender on that CPU, so what is sent in one go arrives as a batch,
+/// as it would from a busy wire. The thread ends with the interface.
+pub fn thread_napi(interface: &str, cpu: usize) -> Result<()> {
+    let sysfs = DetachedMount::new("sysfs")?;
+    let prefix = format!("napi/{interface}-");
+    let pin = || -> io::Result<()> {
+        fs::write(sysfs.path(&format!("class/net/{interface}/threaded")), "1")?;
+        let is_it = |entry: &fs::DirEntry| {
+            fs::read_to_string(entry.path().join("comm"))
+                .is_ok_and(|name| name.starts_with(&prefix))
+        };
+        let pid = fs::read_dir("/proc")?.flatten().find(is_it);
+        let pid = pid.and_then(|entry| entry.file_name().to_str()?.parse().ok());
+        let pid = pid.ok_or(io::Error::other("kernel threads cannot be seen from here"))?;
+        let mut only = CpuSet::new();
+        only.set(cpu)?;
+        sched_setaffinity(Pid::from_raw(pid), &only)?;
+        // SAFETY: all zeroes is a valid `sched_param`, and the call only reads it.
+        match unsafe { libc::sched_setscheduler(pid, libc::SCHED_BATCH, &std::mem::zeroed()) } {
+            0 => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    };
+    pin().to(format_args!("give {interface} a NAPI thread"))
+}
+
+/// Has each CPU send by the queue of its own number, where a flow's hash would pick one.
+pub fn queue_by_cpu(interface: &str, cpus: &[usize]) -> Result<()> {
+    let sysfs = DetachedMount::new("sysfs")?;
+    for cpu in cpus {
+        // The mask is written in groups of 32 bits.
+        let mask = format!("{:x}{}", 1_u32 << (cpu % 32), ",00000000".repeat(cpu / 32));
+        fs::write(sysfs.path(&format!("class/net/{interface}/queues/tx-{cpu}/xps_cpus")), mask)
+            .to(format_args!("steer the queues of {interface}"))?;
+    }
+    Ok(())
+}
