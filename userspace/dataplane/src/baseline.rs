@@ -38,6 +38,11 @@ impl Program {
         Self::forwarding("bench_redirect", 0, output)
     }
 
+    /// Sends frames of 64 octets by `output`, in buffers that have no room for more headers.
+    pub fn cramp(output: IfIndex) -> Result<Self> {
+        Self::forwarding("bench_cramp", 0, output)
+    }
+
     /// Routes IPv4 by `bpf_fib_lookup`, which must lead to `output`.
     pub fn fib_router(output: IfIndex) -> Result<Self> {
         Self::forwarding("bench_router", output.0, output)

@@ -1,4 +1,4 @@
-//! For `bench forward`.
+//! For `bench forward` and the tests.
 
 use aya_ebpf::{
     bindings::{
@@ -6,7 +6,7 @@ use aya_ebpf::{
         xdp_action::{XDP_DROP, XDP_PASS},
     },
     btf_maps::{Array, DevMap},
-    helpers::generated::bpf_get_smp_processor_id,
+    helpers::generated::{bpf_get_smp_processor_id, bpf_xdp_adjust_head, bpf_xdp_adjust_tail},
     macros::{btf_map, xdp},
     programs::XdpContext,
 };
@@ -27,6 +27,24 @@ static DELIVERED: Array<[u64; 8], 4096, { BPF_F_MMAPABLE as usize }> = Array::ne
 /// The least that an XDP hop can do.
 #[xdp]
 pub fn bench_redirect(_: XdpContext) -> u32 {
+    OUTPUTS.redirect(0, 0).unwrap_or(XDP_DROP)
+}
+
+/// Redirects the first 64 octets of a frame with no room in front, as some drivers receive them.
+#[xdp]
+pub fn bench_cramp(context: XdpContext) -> u32 {
+    const SHIFT: usize = 200;
+    // SAFETY: the context is valid.
+    unsafe { bpf_xdp_adjust_head(context.ctx, -(SHIFT as i32)) };
+    let start = context.data();
+    if start + SHIFT + 64 > context.data_end() {
+        return XDP_DROP;
+    }
+    // SAFETY: both ranges are in the packet, and the context is valid.
+    unsafe {
+        *(start as *mut [u8; 64]) = *((start + SHIFT) as *const [u8; 64]);
+        bpf_xdp_adjust_tail(context.ctx, -(SHIFT as i32));
+    }
     OUTPUTS.redirect(0, 0).unwrap_or(XDP_DROP)
 }
 

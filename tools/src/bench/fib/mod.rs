@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// How many addresses each method looks up in a round.
-const ADDRESSES: usize = 200_000;
+const ADDRESSES: usize = 300_000;
 
 #[derive(Args)]
 pub struct Options {
@@ -32,7 +32,7 @@ pub struct Options {
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
     /// How often to measure each lookup; the median counts
-    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u8).range(1..=99))]
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..=99))]
     rounds: u8,
 }
 
@@ -106,12 +106,16 @@ impl Bench {
         let ingress = self.kernel.interface()?.index;
         let mut samples = BTreeMap::<Method, Vec<f64>>::new();
         for _ in 0..rounds {
-            lookups.set_addresses(std::iter::repeat_with(|| table.address(random)));
-            let mut sums = Vec::new();
-            // Each of the others pushes Orbway's table out of the caches before its next turn.
+            let mut draw = || -> Vec<_> { (0..ADDRESSES).map(|_| table.address(random)).collect() };
+            let (warm_up, timed, mut sums) = (draw(), draw(), Vec::new());
             for method in [Method::Nothing, Method::Orbway, Method::LpmTrie, Method::KernelFib] {
-                let (time, sum) =
-                    self.kernel.namespace.run(|| lookups.run(method, family, ingress))?;
+                let mut run = |addresses: &[_]| {
+                    lookups.set_addresses(addresses.iter().copied());
+                    self.kernel.namespace.run(|| lookups.run(method, family, ingress))
+                };
+                // The caches hold the last method's table. A router at work has its own there.
+                run(&warm_up)?;
+                let (time, sum) = run(&timed)?;
                 samples.entry(method).or_default().push(time.as_nanos() as f64 / ADDRESSES as f64);
                 sums.push(sum);
             }

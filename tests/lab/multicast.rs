@@ -1,0 +1,80 @@
+//! Plain sockets in a group, across a tree that was set by hand.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+
+use orbway_kernel::Netlink;
+use socket2::SockRef;
+
+use crate::{
+    needs_root,
+    rig::{
+        lab::Lab,
+        node::in_every_mode,
+        packet::{FAMILIES, group, host},
+        stream::{receive, socket},
+    },
+};
+
+const TREE: &str = r#"
+    node = [
+        { name = "source", role = "host" }, { name = "gw-a", role = "gateway" },
+        { name = "sat", role = "satellite", multicast = [{ session = 1, ports = [2, 3] }, { session = 2, ports = [2, 3] }] },
+        { name = "gw-b", role = "gateway" }, { name = "host-b", role = "host" },
+        { name = "gw-c", role = "gateway" }, { name = "host-c", role = "host" },
+    ]
+    link = [
+        { a = "source", b = "gw-a" }, { a = "gw-a", b = "sat" }, { a = "sat", b = "gw-b" },
+        { a = "sat", b = "gw-c" }, { a = "gw-b", b = "host-b" }, { a = "gw-c", b = "host-c" },
+    ]"#;
+
+fn member(lab: &Lab, node: &str, interface: &str, group: IpAddr) -> UdpSocket {
+    let any =
+        if group.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = socket(lab, node, (any, 5000 + u16::from(group.is_ipv6())));
+    let index = lab.inside(node, || Netlink::open()?.interface(interface)).unwrap().index.0;
+    match group {
+        IpAddr::V4(v4) => SockRef::from(&socket)
+            .join_multicast_v4_n(&v4, &socket2::InterfaceIndexOrAddress::Index(index)),
+        IpAddr::V6(v6) => socket.join_multicast_v6(&v6, index),
+    }
+    .unwrap();
+    socket
+}
+
+#[test]
+fn every_member_gets_each_datagram_once_and_each_link_carries_it_once() {
+    const COUNT: u64 = 50;
+    needs_root!();
+    in_every_mode(|framing, xdp| {
+        let lab = Lab::from_scenario(
+            TREE,
+            &format!("--framing {framing:?} --xdp {xdp:?}").to_lowercase(),
+        );
+        for (session, family) in (1..).zip(FAMILIES) {
+            let (group, source) = (group(family), host(family, 1, 2));
+            lab.node(
+                "gw-a",
+                &format!("multicast add {session} --ports 2 --group {group} --source {source}"),
+            )
+            .ok();
+            lab.node("gw-b", &format!("multicast add {session} --local")).ok();
+            lab.node("gw-c", &format!("multicast add {session} --ports 2")).ok();
+            let members = [("host-b", "eth0"), ("gw-b", "orbway0"), ("host-c", "eth0")];
+            let members = members.map(|(node, interface)| member(&lab, node, interface, group));
+
+            let sender = socket(&lab, "source", (source, 0));
+            match group {
+                IpAddr::V4(_) => sender.set_multicast_ttl_v4(3),
+                IpAddr::V6(_) => SockRef::from(&sender).set_multicast_hops_v6(3),
+            }
+            .unwrap();
+            for number in 0..COUNT {
+                let payload = [&number.to_be_bytes()[..], &vec![0; number as usize * 28]].concat();
+                sender.send_to(&payload, (group, members[0].local_addr().unwrap().port())).unwrap();
+                assert_eq!(members.each_ref().map(receive), [number; 3]);
+            }
+        }
+        assert_eq!([lab.sent("gw-a", 2), lab.sent("sat", 2), lab.sent("sat", 3)], [2 * COUNT; 3]);
+        assert_eq!(lab.counters("sat")["sessions"][0]["packets"], COUNT);
+    });
+}

@@ -1,0 +1,24 @@
+//! Tests that need a kernel: the loaded XDP programs, and whole labs driven through the binary.
+//!
+//! They are one program, so that it is linked once. Each test makes its own namespaces.
+
+#![allow(clippy::unwrap_used, clippy::panic, reason = "a test fails by panicking")]
+
+mod rig;
+
+mod xdp {
+    mod any_bytes;
+    mod fib;
+    mod fixtures;
+    mod replication;
+}
+
+mod lab {
+    mod commands;
+    mod daemon;
+    mod line;
+    mod multicast;
+    mod real_data;
+    mod route_files;
+    mod router;
+}
