@@ -10,6 +10,7 @@ mod xdp {
     mod any_bytes;
     mod fib;
     mod fixtures;
+    mod fresh;
     mod replication;
 }
 

@@ -113,6 +113,7 @@ fn a_crash_during_a_load_leaves_the_old_table_or_the_new_one() {
     const COUNT: u32 = 100_000;
     needs_root!();
     let lab = Lab::up("line");
+    lab.node("gw-a", "destination add default --primary 2").ok();
     let tables = [many(COUNT, "gw-b"), many(COUNT, "sat-1")];
     let ends =
         format!("route get 10.0.0.0 {} --json", Ipv4Addr::from_bits(0x0A00_0000 + 2 * (COUNT - 1)));

@@ -155,7 +155,7 @@ fn the_best_source_wins_and_the_next_takes_over() {
     for family in FAMILIES {
         let (prefix, far) = (subnet(family, 2), host(family, 2, 2));
         let chosen = || ["source", "action"].map(|key| lab.lookup("gw-a", far)[key].take());
-        lab.exec("gw-a", &format!("ip route add blackhole {prefix}")).ok();
+        lab.exec("gw-a", &format!("ip route add blackhole {prefix} metric 5000")).ok();
         assert_eq!(chosen(), ["config", "datagram"]);
         lab.node("gw-a", &format!("route add {prefix} --label 5 --port 2")).ok();
         assert_eq!(chosen(), ["static", "label"]);

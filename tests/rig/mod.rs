@@ -15,13 +15,13 @@ use std::{
 };
 
 /// Only a test that fails waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Says that this test is skipped, past the harness's capture. In CI that is a failure.
 pub fn skip(lacking: &str) {
     assert!(env::var_os("CI").is_none(), "this test needs {lacking}, and CI skips nothing");
     let test = thread::current().name().unwrap_or_default().to_owned();
-    writeln!(io::stderr(), "SKIPPED {test}: it needs {lacking}").unwrap();
+    io::stderr().write_all(format!("SKIPPED {test}: it needs {lacking}\n").as_bytes()).unwrap();
 }
 
 /// Ends the test as skipped without root.

@@ -182,7 +182,14 @@ impl Node {
             self.reasons_seen.insert(counter.1.clone());
             *self.expected.entry(counter).or_default() += 1;
         }
-        eventually(name, &self.expected, || self.counters());
+        eventually(name, &Vec::new(), || {
+            let counted = self.counters();
+            let keys: BTreeSet<_> = counted.keys().chain(self.expected.keys()).collect();
+            let compared =
+                keys.into_iter().map(|key| (key, counted.get(key), self.expected.get(key)));
+            let wrong = compared.filter(|(_, counted, expected)| counted != expected);
+            wrong.map(|(key, is, ought)| format!("{key:?} is {is:?}, not {ought:?}")).collect()
+        });
 
         let mut sent = Vec::new();
         for effect in effects {

@@ -57,8 +57,13 @@ use crate::{
 
 /// Has the kernel verify a gateway's programs, which are attached to nothing.
 pub fn verify_programs() -> Result<()> {
+    verify_object(&object::PROGRAMS)
+}
+
+/// [`verify_programs`] for another build of `xdp/programs`.
+pub fn verify_object(bytes: &[u8]) -> Result<()> {
     let spec = NodeSpec { gateway: true, ..NodeSpec::new(NodeId(1), Vec::new()) };
-    let mut object = Object::for_node(&spec, 1, &[])?;
+    let mut object = Object::configured(bytes, &spec, 1, &[])?;
     let programs =
         [Program::Transit, Program::Satellite, Program::Ground, Program::Host, Program::Egress];
     programs.into_iter().try_for_each(|program| object.program(program).map(drop))

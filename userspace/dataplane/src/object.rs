@@ -12,7 +12,7 @@ use zerocopy::IntoBytes;
 
 use crate::{Error, NodeSpec, PortKind, Result, paths};
 
-static PROGRAMS: LazyLock<&[u8]> =
+pub static PROGRAMS: LazyLock<&[u8]> =
     LazyLock::new(|| include_bytes_aligned!("../../../xdp/objects/programs.o"));
 
 static TRACING_PROGRAMS: LazyLock<&[u8]> =
@@ -94,6 +94,17 @@ impl Object {
 
     /// Loads the programs for `spec`. They take over the counters among `predecessor`'s maps.
     pub fn for_node(spec: &NodeSpec, multiplier: u32, predecessor: &[MapData]) -> Result<Self> {
+        let bytes = if spec.trace { &TRACING_PROGRAMS } else { &PROGRAMS };
+        Self::configured(bytes, spec, multiplier, predecessor)
+    }
+
+    /// [`Self::for_node`] with the object in `bytes`.
+    pub fn configured(
+        bytes: &[u8],
+        spec: &NodeSpec,
+        multiplier: u32,
+        predecessor: &[MapData],
+    ) -> Result<Self> {
         let slots = paths::slot_count(spec.paths);
         let adoptable =
             [("counters_v1", 2), ("links_v1", 2), ("paths_v1", slots), ("traffic_v1", slots)];
@@ -112,7 +123,7 @@ impl Object {
             .map_max_entries("paths_v1", slots)
             .map_max_entries("traffic_v1", slots)
             .map_max_entries("AYA_LOGS", 1 << 20);
-        Self::load(loader, if spec.trace { &TRACING_PROGRAMS } else { &PROGRAMS }, &shared)
+        Self::load(loader, bytes, &shared)
     }
 
     /// One of the programs that use no map.

@@ -29,12 +29,13 @@ pub fn fan_out(packet: Packet) -> u32 {
 fn copy(hop: &mut Hop) -> Outcome {
     let headers = hop.packet.view::<Headers>(0)?;
     let forwarding = &headers.control.forwarding;
-    link::broadcast(if forwarding.mode() == Mode::Multicast {
+    let copies = if forwarding.mode() == Mode::Multicast {
         let session = SessionId(forwarding.selector.get());
         Copies::Branches(multicast::entry(hop, session)?.fanout)
     } else {
         Copies::Padded(link::intended_port(&headers.ethernet))
-    })
+    };
+    link::broadcast(&mut hop.packet, copies)
 }
 
 /// Hands a finished packet, which has been counted, to the real interface.

@@ -13,7 +13,7 @@ use orbway_wire::{
 };
 
 use crate::{
-    encapsulation,
+    encapsulation, fold,
     hop::{Hop, Stop},
     link,
     maps::setting,
@@ -27,11 +27,13 @@ pub fn run(mut packet: Packet) -> u32 {
     }
     let ifindex = packet.egress_ifindex();
     let Some(mut hop) = Hop::new(packet, ifindex, Bank::Live) else { return XDP_ABORTED };
-    let finished = if hop.tables.satellite.get().contains(hop.port) {
-        finish_frame(&mut hop)
-    } else {
-        deliver_copy(&mut hop)
-    };
+    let finished = fold::unfold(&mut hop.packet).and_then(|()| {
+        if hop.tables.satellite.get().contains(hop.port) {
+            finish_frame(&mut hop)
+        } else {
+            deliver_copy(&mut hop)
+        }
+    });
     hop.conclude(finished.map_err(Stop::Drop), XDP_PASS)
 }
 

@@ -11,6 +11,7 @@ mod datagram;
 mod egress;
 mod encapsulation;
 mod express;
+mod fold;
 mod hop;
 mod ingress;
 mod label;

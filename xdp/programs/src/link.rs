@@ -12,9 +12,10 @@ use orbway_wire::{
 };
 
 use crate::{
-    encapsulation,
+    encapsulation, fold,
     hop::{self, Hop, Outcome},
     maps::{FANOUTS, setting},
+    packet::Packet,
 };
 
 /// `port`, if it is a satellite port that can send.
@@ -113,13 +114,14 @@ pub fn send_copies(hop: &mut Hop, copies: Copies) -> Outcome {
     if hop.tables.generic.get().contains(hop.port) {
         hop::redirect(Device::Adapter(hop.port))
     } else {
-        broadcast(copies)
+        broadcast(&mut hop.packet, copies)
     }
 }
 
 /// Has the kernel copy the frame. Only native XDP gives each copy memory of its own.
 #[inline(always)]
-pub fn broadcast(copies: Copies) -> Outcome {
+pub fn broadcast(packet: &mut Packet, copies: Copies) -> Outcome {
+    fold::fold(packet)?;
     let (slot, flags) = match copies {
         Copies::Padded(port) => (FanoutSlot::padding(port), BPF_F_BROADCAST),
         Copies::Branches(slot) => (slot, BPF_F_BROADCAST | BPF_F_EXCLUDE_INGRESS),
