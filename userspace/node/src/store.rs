@@ -71,9 +71,12 @@ fn push_change(out: &mut Vec<u8>, change: &Change) {
     push_record(out, format!("J{}", serde_json::json!(change)).as_bytes());
 }
 
+/// A record's body, and the bytes after the record.
+type Split<'a> = (&'a [u8], &'a [u8]);
+
 /// The next record's body and what follows it. `Ok(None)` where the file ends within a record,
 /// as it does after a crash in the middle of a change that was never acknowledged.
-fn split_record(bytes: &[u8]) -> std::result::Result<Option<(&[u8], &[u8])>, ()> {
+fn split_record(bytes: &[u8]) -> std::result::Result<Option<Split<'_>>, ()> {
     let sums_to = |data: &[u8], sum: &[u8]| crc32fast::hash(data).to_le_bytes() == sum;
     let Some((&[a, b, c, d, ref length_sum @ ..], rest)) = bytes.split_first_chunk::<8>() else {
         return Ok(None);
