@@ -43,13 +43,8 @@ const UNROUTED: u8 = 14;
 
 /// Satellite ports 1 to 3, of which the last is down. A gateway has ground ports 4 and 5 too.
 pub fn node(framing: Framing, xdp: XdpChoice, is_gateway: bool) -> Node {
-    let ports = [
-        (Satellite, 2000),
-        (Satellite, 2000),
-        (Satellite, 2000),
-        (Ground, 2000),
-        (Ground, 1280),
-    ];
+    let ports =
+        [(Satellite, 2000), (Satellite, 2000), (Satellite, 2000), (Ground, 2000), (Ground, 1280)];
     let mut node = Node::new(framing, xdp, &ports[..if is_gateway { 5 } else { 3 }]);
     node.pull_cable(3);
     let dataplane = &mut node.dataplane;
