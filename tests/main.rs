@@ -16,10 +16,13 @@ mod xdp {
 
 mod lab {
     mod commands;
+    mod constellation;
     mod daemon;
+    mod emulator;
     mod line;
     mod multicast;
     mod real_data;
     mod route_files;
     mod router;
+    mod sim;
 }

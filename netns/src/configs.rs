@@ -2,10 +2,12 @@
 
 use std::{collections::BTreeMap, path::Path};
 
+use orbway_dataplane::PortKind;
 use orbway_node::{
     Config, Result,
     config::schema::{
-        self, Control, DestinationSection, File, LabelSection, PortSection, RouteSection,
+        self, Control, DestinationSection, File, LabelSection, Limits, Oam, PortSection,
+        RouteSection,
     },
     toml_file::unplaced,
 };
@@ -13,12 +15,16 @@ use orbway_routes::{NodeRef, Prefix};
 use orbway_wire::{Label, Port};
 
 use crate::{
-    Role, Routing, Scenario, Topology,
+    Conditions, End, Role, Routing, Scenario, Topology,
     paths::{self, Step},
+    scenario::NodeSection,
+    space,
 };
 
 /// The first label that the lab hands out.
 const FIRST_LABEL: u16 = 0x0100;
+/// The default of `paths` for a constellation's satellites, to save memory.
+const PATHS_IN_ORBIT: u16 = 512;
 
 /// The file of each node that is no host, by its index. `folder` will hold its socket and state.
 pub fn plan(
@@ -26,8 +32,9 @@ pub fn plan(
     topology: &Topology,
     folder: &Path,
 ) -> Result<BTreeMap<usize, File>> {
+    let key = format!("{:032x}", fastrand::u128(..));
     let mut files: BTreeMap<usize, File> = (0..topology.nodes.len())
-        .filter_map(|node| Some((node, as_written(scenario, topology, node, folder)?)))
+        .filter_map(|node| Some((node, as_written(scenario, topology, node, folder, &key)?)))
         .collect();
     // The scenario's own entries are checked first, while errors can point into it.
     for file in files.values() {
@@ -39,7 +46,11 @@ pub fn plan(
         for &destination in &edges {
             let steps = paths::towards(topology, destination);
             add_destination(&mut files, topology, destination, &steps);
-            for &origin in edges.iter().filter(|&&origin| !steps[origin].is_empty()) {
+            let is_sited = |node: usize| topology.nodes[node].antennas.is_some();
+            let has_way = |&&origin: &&usize| {
+                !steps[origin].is_empty() || (is_sited(origin) && is_sited(destination))
+            };
+            for &origin in edges.iter().filter(has_way) {
                 let push = (scenario.file.routing == Routing::Label)
                     .then(|| add_labels(&mut files, origin, &steps));
                 if let Some(file) = files.get_mut(&origin) {
@@ -60,22 +71,37 @@ fn as_written(
     topology: &Topology,
     index: usize,
     folder: &Path,
+    key: &str,
 ) -> Option<File> {
-    let (node, section) = (&topology.nodes[index], scenario.file.node[index].get_ref());
-    let mut ports: Vec<_> = topology.links_of(index).collect();
-    ports.sort_by_key(|(_, near, _)| near.port);
-    let ports = ports.into_iter().map(|(link, near, far)| PortSection {
-        number: near.port,
-        interface: near.interface.clone(),
-        kind: link.kind,
-        neighbor: Some(topology.nodes[far.node].name.clone()),
+    let node = &topology.nodes[index];
+    let unlisted = unplaced(NodeSection::plain(node.name.clone(), node.role));
+    let section = scenario.file.node.get(index).unwrap_or(&unlisted);
+    let (place, section) = (section.span(), section.get_ref());
+    let port = |number: Port, kind, conditions: Conditions, far: Option<&End>| PortSection {
+        number,
+        interface: format!("port{number}"),
+        kind,
+        neighbor: far.map(|far| topology.nodes[far.node].name.clone()),
         peer_mac: None,
-        bandwidth_mbps: link.bandwidth_mbps,
+        bandwidth_mbps: conditions.bandwidth_mbps,
         xdp: None,
-    });
-    let peers =
-        topology.nodes.iter().filter_map(|peer| Some((peer.name.clone(), unplaced(peer.id?))));
-    let place = scenario.file.node[index].span();
+        planned: far.is_none().then_some(true),
+    };
+    let fixed = topology
+        .links_of(index)
+        .map(|(link, near, far)| port(near.port, link.kind, link.conditions, Some(far)));
+    let moving = node
+        .antennas()
+        .map(|(number, _)| port(number, PortKind::Satellite, topology.conditions, None));
+    let mut ports: Vec<PortSection> = fixed.chain(moving).collect();
+    ports.sort_by_key(|port| port.number);
+    // Thousands of satellites need not each know all the others' names.
+    let known = &topology.nodes
+        [..if node.is_in_orbit() { scenario.file.node.len() } else { topology.nodes.len() }];
+    let peers = known.iter().filter_map(|peer| Some((peer.name.clone(), unplaced(peer.id?))));
+    let in_orbit =
+        node.is_in_orbit().then(|| unplaced(Limits { paths: PATHS_IN_ORBIT, ..Limits::default() }));
+    let interval_ms = if scenario.sky.is_some() { 1000 } else { 100 };
     Some(File {
         version: Some(schema::VERSION),
         node: unplaced(schema::NodeSection {
@@ -91,10 +117,13 @@ fn as_written(
             socket: Some(folder.join(format!("{}.sock", node.name))),
             group: None,
             state: Some(folder.join(format!("{}.state", node.name))),
+            plan: Some(space::socket(folder)),
         },
-        limits: scenario.file.limits.clone(),
+        limits: scenario.file.limits.clone().or(in_orbit),
+        oam: Some(unplaced(scenario.file.oam.unwrap_or(Oam { interval_ms }))),
+        dcn: Some(unplaced(schema::Dcn { key: Some(key.into()), key_file: None })),
         peers: peers.collect(),
-        port: ports.map(|port| toml::Spanned::new(place.clone(), port)).collect(),
+        port: ports.into_iter().map(|port| toml::Spanned::new(place.clone(), port)).collect(),
         route: section.route.clone(),
         label: section.label.clone(),
         destination: section.destination.clone(),

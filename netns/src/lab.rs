@@ -4,10 +4,7 @@ use std::{
     collections::{BTreeMap, HashSet},
     fs::{self, File},
     io,
-    net::IpAddr,
-    os::unix::process::CommandExt,
     path::{Path, PathBuf},
-    process::{Child, Command, Stdio},
 };
 
 use nix::{
@@ -20,15 +17,21 @@ use orbway_node::{Error, Result, config::schema, control::Client, doctor, toml_f
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Cut, Role, Scenario, Topology, builder, configs,
-    faults::Faults,
+    Helper, Role, Scenario, Topology,
+    builder::{self, Builder},
+    configs,
+    daemons::fleet_size,
+    events::Event,
     processes::{self, wait_for},
+    space::{self, Script},
 };
 
 /// The name of a lab that was given none.
 pub const DEFAULT_NAME: &str = "default";
 const LABS: &str = "/run/orbway/labs";
 const RECORD: &str = "lab.json";
+/// The record while the lab is being built.
+const DRAFT: &str = "lab.json.new";
 const RECORD_VERSION: u32 = 1;
 
 /// A lab that is up. Its record is written last, so a folder without one is the remains of a crash.
@@ -36,31 +39,11 @@ const RECORD_VERSION: u32 = 1;
 pub struct Lab {
     version: u32,
     #[serde(skip)]
-    folder: PathBuf,
+    pub(crate) folder: PathBuf,
     /// Its nodes and links.
     pub topology: Topology,
-    faults: Faults,
-}
-
-/// A node as `lab status` shows it.
-#[derive(Clone, Debug, Serialize)]
-pub struct NodeStatus {
-    /// Its name.
-    pub name: String,
-    /// What it is.
-    pub role: Role,
-    /// Its first IPv4 address.
-    pub ipv4: Option<IpAddr>,
-    /// Its first IPv6 address.
-    pub ipv6: Option<IpAddr>,
-    /// Its daemon.
-    pub pid: Option<u32>,
-    /// Its id.
-    pub id: Option<u16>,
-    /// `up`, `killed` (forwarding without a daemon) or `failed`.
-    pub state: &'static str,
-    /// The neighbours that it does not hear.
-    pub cut_from: Vec<String>,
+    /// How many satellites of the constellation share a process.
+    pub(crate) fleet_size: usize,
 }
 
 fn folder(name: &str) -> Result<PathBuf> {
@@ -98,6 +81,13 @@ fn remove(folder: &Path) -> Result<()> {
     Ok(fs::remove_dir_all(folder).to(format_args!("remove {}", folder.display()))?)
 }
 
+fn events(scenario: &Scenario, topology: &Topology) -> Result<Vec<Event>> {
+    let events = scenario.file.event.iter();
+    events
+        .map(|section| scenario.source.check(section, |section| section.event(topology)))
+        .collect()
+}
+
 impl Lab {
     /// The names of the labs that are up.
     pub fn names() -> Vec<String> {
@@ -113,6 +103,7 @@ impl Lab {
     pub fn check(scenario: &Scenario) -> Result<Topology> {
         let topology = Topology::plan(scenario)?;
         configs::plan(scenario, &topology, Path::new(LABS))?;
+        events(scenario, &topology)?;
         Ok(topology)
     }
 
@@ -122,6 +113,11 @@ impl Lab {
         let folder = folder(name)?;
         let topology = Topology::plan(scenario)?;
         let files = configs::plan(scenario, &topology, &folder)?;
+        let script = Script {
+            sky: scenario.sky.clone(),
+            pace: scenario.pace,
+            events: events(scenario, &topology)?,
+        };
         doctor::require_privileges()?;
         let _lock = loop {
             fs::create_dir_all(&folder).to(format_args!("make {}", folder.display()))?;
@@ -136,33 +132,48 @@ impl Lab {
             }
             remove(&folder)?;
         };
-        let lab = Self { version: RECORD_VERSION, folder, topology, faults: Faults::default() };
-        match lab.build(&files, orbway) {
+        let lab = Self { version: RECORD_VERSION, folder, topology, fleet_size: fleet_size()? };
+        match lab.build(&files, &script, orbway) {
             Ok(()) => Ok(lab),
             Err(error) => remove(&lab.folder).and(Err(error)),
         }
     }
 
-    fn build(&self, files: &BTreeMap<usize, schema::File>, orbway: &Path) -> Result<()> {
+    fn build(
+        &self,
+        files: &BTreeMap<usize, schema::File>,
+        script: &Script,
+        orbway: &Path,
+    ) -> Result<()> {
+        fs::write(self.folder.join(DRAFT), serde_json::json!(self).to_string())
+            .to("record the lab")?;
+        script.save(&self.folder)?;
+        let space = builder::silent_namespace()?;
+        space.keep_at(&self.folder.join("_space.net"))?;
+        let mut emulator = self.spawn_helper(Helper::Space, &space, orbway)?;
+        emulator.await_start(|| self.space().jack_program().is_ok())?;
+        let builder = Builder {
+            topology: &self.topology,
+            jack_program: self.space().jack_program()?.open()?,
+            space,
+        };
+
+        let mut started = Vec::new();
         for (index, node) in self.topology.nodes.iter().enumerate() {
-            builder::namespace(node.role)?.keep_at(&self.file(index, "net"))?;
-        }
-        for link in &self.topology.links {
-            let [a, b] = &link.ends;
-            builder::link(
-                &self.topology,
-                link,
-                [&self.namespace(a.node)?, &self.namespace(b.node)?],
-            )?;
-        }
-        let mut daemons = Vec::new();
-        for (&node, file) in files {
+            builder.node(index)?.keep_at(&self.file(index, "net"))?;
+            let Some(file) = files.get(&index) else { continue };
             let text = toml::to_string(file).map_err(Error::failed)?;
-            fs::write(self.file(node, "toml"), text).to("write a node's configuration")?;
-            daemons.push((node, self.spawn(node, orbway)?));
+            fs::write(self.file(index, "toml"), text).to("write a node's configuration")?;
+            // Each process starts its nodes while the next ones are being made.
+            if !node.is_in_orbit() {
+                started.push((index, self.spawn_daemon(index, orbway)?));
+            } else if self.fleet_of(index + 1) != self.fleet_of(index) {
+                let fleet = Helper::Fleet(self.fleet_of(index).unwrap_or_default());
+                started.push((index, self.spawn_helper(fleet, &builder.space, orbway)?));
+            }
         }
-        for (node, daemon) in daemons {
-            self.await_daemon(node, daemon)?;
+        for (last, process) in &mut started {
+            process.await_start(|| self.client(*last).status().is_ok())?;
         }
         for end in self
             .topology
@@ -175,7 +186,9 @@ impl Lab {
                 Ok(self.namespace(end.node)?.run(|| builder::is_ready(end))?)
             })?;
         }
-        self.save()
+        self.await_links(files.keys().copied())?;
+        fs::rename(self.folder.join(DRAFT), self.folder.join(RECORD)).to("record the lab")?;
+        self.space().start()
     }
 
     /// Removes a lab. False if there was none.
@@ -188,8 +201,17 @@ impl Lab {
 
     /// The lab called `name`, if it is up.
     pub fn find(name: &str) -> Result<Option<Self>> {
+        Self::read(name, RECORD)
+    }
+
+    /// The lab called `name`, even if it is still being built.
+    pub(crate) fn under_way(name: &str) -> Result<Self> {
+        Self::read(name, DRAFT)?.map_or_else(|| Self::open(name), Ok)
+    }
+
+    fn read(name: &str, record: &str) -> Result<Option<Self>> {
         let folder = folder(name)?;
-        let path = folder.join(RECORD);
+        let path = folder.join(record);
         let bytes = match fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             bytes => bytes.to(format_args!("read {}", path.display()))?,
@@ -214,21 +236,15 @@ impl Lab {
         })
     }
 
-    /// Changes the lab called `name`, while no other command does.
-    pub fn change(name: &str, change: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
-        let _lock = lock(&folder(name)?)?;
-        let mut lab = Self::open(name)?;
+    /// Waits for any other command that is changing the lab, and keeps the next ones waiting.
+    pub(crate) fn lock(&self) -> Result<Option<File>> {
         doctor::require_privileges()?;
-        change(&mut lab)?;
-        lab.save()
+        lock(&self.folder)
     }
 
-    fn save(&self) -> Result<()> {
-        let draft = self.folder.join("lab.json.new");
-        fs::write(&draft, serde_json::json!(self).to_string())
-            .and_then(|()| fs::rename(&draft, self.folder.join(RECORD)))
-            .to("record the lab")?;
-        Ok(())
+    /// The way to the process that runs its links and its clock.
+    pub fn space(&self) -> space::Remote {
+        space::Remote::new(&self.folder)
     }
 
     /// One of a node's files: `net`, `toml`, `sock`, `state`, `log` or `pid`.
@@ -254,114 +270,7 @@ impl Lab {
 
     /// The way to a node's daemon.
     pub fn client(&self, node: usize) -> Client {
-        Client { socket: self.file(node, "sock") }
-    }
-
-    /// A node's daemon, if it runs. The number may have gone to another process since.
-    fn pid(&self, node: usize) -> Option<u32> {
-        let pid = fs::read_to_string(self.file(node, "pid")).ok()?.parse().ok()?;
-        let arguments = fs::read(format!("/proc/{pid}/cmdline")).ok()?;
-        let config = self.file(node, "toml").into_os_string().into_encoded_bytes();
-        arguments.split(|&byte| byte == 0).any(|argument| argument == config).then_some(pid)
-    }
-
-    fn spawn(&self, node: usize, orbway: &Path) -> Result<Child> {
-        let log = File::options().create(true).append(true).open(self.file(node, "log"));
-        let mut command = Command::new(orbway);
-        command.arg("run").arg("--config").arg(self.file(node, "toml"));
-        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log.to("open a node's log")?);
-        // In a group of its own, it outlives the terminal's signals.
-        command.process_group(0).current_dir("/");
-        let daemon = self.namespace(node)?.run(|| command.spawn().to("start a daemon"))?;
-        fs::write(self.file(node, "pid"), daemon.id().to_string()).to("record a daemon")?;
-        Ok(daemon)
-    }
-
-    fn await_daemon(&self, node: usize, mut daemon: Child) -> Result<()> {
-        let name = &self.topology.nodes[node].name;
-        wait_for(name, || {
-            if daemon.try_wait().to("watch a daemon")?.is_none() {
-                return Ok(self.client(node).status().is_ok());
-            }
-            let log = fs::read_to_string(self.file(node, "log")).unwrap_or_default();
-            let cause = log.rsplit_once("error: ").map_or(&*log, |(_, last)| last);
-            Err(Error::failed(format!("{name} did not start: {}", cause.trim_end())))
-        })
-    }
-
-    /// Every node.
-    pub fn status(&self) -> Vec<NodeStatus> {
-        let topology = &self.topology;
-        let status = |(index, node): (usize, &crate::Node)| {
-            let first =
-                |v4| topology.addresses_of(index).map(|net| net.addr()).find(|a| a.is_ipv4() == v4);
-            let pid = self.pid(index);
-            let cut = topology
-                .links_of(index)
-                .filter(|(_, near, _)| self.faults.deaf.contains(&(index, near.port)));
-            NodeStatus {
-                name: node.name.clone(),
-                role: node.role,
-                ipv4: first(true),
-                ipv6: first(false),
-                pid,
-                id: node.id.map(|id| id.0),
-                state: match (self.faults.failed.contains(&index), pid, node.role) {
-                    (true, ..) => "failed",
-                    (_, None, Role::Gateway | Role::Satellite) => "killed",
-                    _ => "up",
-                },
-                cut_from: cut.map(|(_, _, far)| topology.nodes[far.node].name.clone()).collect(),
-            }
-        };
-        topology.nodes.iter().enumerate().map(status).collect()
-    }
-
-    fn apply_faults(&self, nodes: impl IntoIterator<Item = usize>) -> Result<()> {
-        nodes.into_iter().try_for_each(|node| {
-            self.namespace(node)?.run(|| self.faults.apply(&self.topology, node))
-        })
-    }
-
-    /// Cuts links, or restores them.
-    pub fn set_cut(&mut self, cut: Cut<'_>, down: bool) -> Result<()> {
-        let nodes = self.faults.set_cut(&self.topology, cut, down)?;
-        self.apply_faults(nodes)
-    }
-
-    fn set_failed(&mut self, node: usize, failed: bool) -> Result<()> {
-        match failed {
-            true => self.faults.failed.insert(node),
-            false => self.faults.failed.remove(&node),
-        };
-        self.apply_faults(self.topology.links_of(node).map(|(_, _, far)| far.node).chain([node]))
-    }
-
-    /// Kills a node's daemon with SIGKILL. Its XDP programs go on forwarding.
-    pub fn kill(&self, name: &str) -> Result<()> {
-        processes::kill_all(self.pid(self.orbway_node(name)?).as_slice())
-    }
-
-    /// Takes a node out altogether.
-    pub fn fail(&mut self, name: &str) -> Result<()> {
-        let node = self.topology.index_of(name)?;
-        self.set_failed(node, true)?;
-        processes::kill_all(self.pid(node).as_slice())
-    }
-
-    /// Brings a node back from [`Self::kill`] or [`Self::fail`].
-    pub fn start(&mut self, name: &str, orbway: &Path) -> Result<()> {
-        let node = self.topology.index_of(name)?;
-        if self.topology.nodes[node].role != Role::Host && self.client(node).status().is_err() {
-            // One that was killed a moment ago may still hold its locks.
-            let previous =
-                fs::read_to_string(self.file(node, "pid")).ok().and_then(|pid| pid.parse().ok());
-            let namespace = self.namespace(node)?.inode()?;
-            let is_there = |&pid: &u32| processes::namespace_of(pid) == Some(namespace);
-            processes::kill_all(previous.filter(is_there).as_slice())?;
-            self.await_daemon(node, self.spawn(node, orbway)?)?;
-        }
-        self.set_failed(node, false)
+        Client::new(self.file(node, "sock"))
     }
 
     /// Moves this process, which must have one thread, into a node for good.

@@ -6,19 +6,32 @@ use orbway_dataplane::{Framing, PortKind, XdpChoice};
 use orbway_node::{
     Error, Result,
     config::schema::{
-        DestinationSection, LabelSection, Limits, MulticastSection, Network, RouteSection,
+        DestinationSection, LabelSection, Limits, MulticastSection, Network, Oam, RouteSection,
     },
     toml_file::TomlFile,
 };
+use orbway_orbit::{Checked, Handover, LeftOut, Site, Sky};
 use orbway_wire::{NodeId, Port};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
+
+use crate::{
+    events::EventSection,
+    sky_file::{ConstellationSection, GroundSection},
+    space::Pace,
+    topology::MOST_SUBNETS,
+};
 
 /// The newest version of the file.
 const VERSION: u32 = 1;
 
 /// The scenarios in the binary, by name.
-pub const BUILT_IN: [(&str, &str); 1] = [("line", include_str!("../scenarios/line.toml"))];
+pub const BUILT_IN: [(&str, &str); 4] = [
+    ("line", include_str!("../scenarios/line.toml")),
+    ("polar-288", include_str!("../scenarios/polar-288.toml")),
+    ("starlink-1584", include_str!("../scenarios/starlink-1584.toml")),
+    ("iridium", include_str!("../scenarios/iridium.toml")),
+];
 
 /// What a node is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,6 +69,16 @@ pub struct Overrides {
     pub frame_length: Option<u16>,
     /// The XDP mode of every node.
     pub xdp: Option<XdpChoice>,
+    /// How gateways pick their satellites.
+    pub handover: Option<Handover>,
+    /// How many each uses at once.
+    pub antennas: Option<u8>,
+    /// The lab's seconds to a real one.
+    pub time_scale: Option<f64>,
+    /// Whether its clock starts paused.
+    pub paused: bool,
+    /// The milliseconds between continuity checks, or zero for none.
+    pub oam_interval_ms: Option<u16>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -69,6 +92,12 @@ pub(crate) struct File {
     pub xdp: XdpChoice,
     pub network: Option<Spanned<Network>>,
     pub limits: Option<Spanned<Limits>>,
+    pub oam: Option<Oam>,
+    pub constellation: Option<Spanned<ConstellationSection>>,
+    pub ground: Option<Spanned<GroundSection>>,
+    pub clock: Option<Spanned<Pace>>,
+    #[serde(default)]
+    pub event: Vec<Spanned<EventSection>>,
     #[serde(default)]
     pub node: Vec<Spanned<NodeSection>>,
     #[serde(default)]
@@ -80,6 +109,9 @@ pub(crate) struct File {
 pub(crate) struct NodeSection {
     pub name: String,
     pub role: Role,
+    pub latitude: Option<f64>,
+    pub longitude: Option<f64>,
+    pub elevation_m: Option<f64>,
     pub id: Option<NodeId>,
     pub xdp: Option<XdpChoice>,
     #[serde(default)]
@@ -94,7 +126,42 @@ pub(crate) struct NodeSection {
     pub multicast: Vec<Spanned<MulticastSection>>,
 }
 
-#[derive(Debug, Deserialize)]
+impl NodeSection {
+    /// A node that the file does not list, with nothing but its name and role.
+    pub fn plain(name: String, role: Role) -> Self {
+        let (latitude, longitude, elevation_m, id, xdp, trace) = Default::default();
+        let (route, label, destination, multicast) = Default::default();
+        Self {
+            name,
+            role,
+            latitude,
+            longitude,
+            elevation_m,
+            id,
+            xdp,
+            trace,
+            route,
+            label,
+            destination,
+            multicast,
+        }
+    }
+
+    fn site(&self) -> Checked<Option<Site>> {
+        match (self.latitude, self.longitude, self.elevation_m) {
+            (None, None, None) => Ok(None),
+            _ if self.role != Role::Gateway => {
+                Err("only a gateway has a place on the ground".into())
+            }
+            (Some(latitude), Some(longitude), metres) => {
+                Site::new(latitude, longitude, metres.unwrap_or(0.0)).map(Some)
+            }
+            _ => Err("a place needs both `latitude` and `longitude`".into()),
+        }
+    }
+}
+
+#[derive(Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct LinkSection {
     pub a: String,
@@ -104,6 +171,9 @@ pub(crate) struct LinkSection {
     pub kind: Option<PortKind>,
     pub mtu: Option<u16>,
     pub bandwidth_mbps: Option<f64>,
+    pub delay_ms: Option<f64>,
+    pub loss_percent: Option<f64>,
+    pub bit_error_rate: Option<f64>,
 }
 
 /// A scenario that has been read, but not yet checked as a network.
@@ -112,6 +182,11 @@ pub struct Scenario {
     pub(crate) source: TomlFile,
     pub(crate) file: File,
     pub(crate) network: Network,
+    pub(crate) pace: Pace,
+    /// Its constellation and the gateways that use it, at their start.
+    pub sky: Option<Sky>,
+    /// What that leaves out of its file of elements.
+    pub left_out: LeftOut,
 }
 
 impl Scenario {
@@ -133,7 +208,7 @@ impl Scenario {
     /// Whether `source` is meant as a scenario, which lists nodes, and not as one node's file.
     pub fn is_one(source: &TomlFile) -> bool {
         let table = source.text.parse::<toml::Table>().unwrap_or_default();
-        table.get("node").is_some_and(toml::Value::is_array)
+        table.get("node").is_some_and(toml::Value::is_array) || table.contains_key("constellation")
     }
 
     /// The scenario in `source`.
@@ -147,9 +222,77 @@ impl Scenario {
         network.frame_length = overrides.frame_length.unwrap_or(network.frame_length);
         network.check().map_err(Error::Input)?;
         file.routing = overrides.routing.unwrap_or(file.routing);
+        file.oam = overrides.oam_interval_ms.map(|interval_ms| Oam { interval_ms }).or(file.oam);
+        let written = file.clock.as_ref().map(|clock| source.check(clock, |pace| pace.check()));
+        let Pace { scale, paused } = written.transpose()?.unwrap_or_default();
+        let pace = Pace {
+            scale: overrides.time_scale.unwrap_or(scale),
+            paused: paused || overrides.paused,
+        };
+        let pace = pace.check().map_err(Error::Input)?;
+        let (sky, left_out) = read_sky(&source, &mut file, overrides)?.unzip();
         if let Some(xdp) = overrides.xdp {
-            file.node.iter_mut().for_each(|node| node.get_mut().xdp = Some(xdp));
+            file.xdp = xdp;
+            file.node.iter_mut().for_each(|node| node.get_mut().xdp = None);
         }
-        Ok(Self { source, file, network })
+        Ok(Self { source, file, network, pace, sky, left_out: left_out.unwrap_or_default() })
     }
+}
+
+/// The scenario's sky. Each listed station is added to `file`, as a gateway with a host behind it.
+fn read_sky(
+    source: &TomlFile,
+    file: &mut File,
+    overrides: Overrides,
+) -> Result<Option<(Sky, LeftOut)>> {
+    let mut sites = Vec::new();
+    for node in &file.node {
+        sites.extend(
+            source
+                .check(node, NodeSection::site)?
+                .map(|site| (node.get_ref().name.clone(), site, node.span())),
+        );
+    }
+    let Some(section) = &file.constellation else {
+        let stray =
+            sites.first().map(|site| site.2.clone()).or(file.ground.as_ref().map(Spanned::span));
+        return stray
+            .map_or(Ok(None), |span| Err(source.error(span, "this needs a [constellation]")));
+    };
+    if file.routing == Routing::Label {
+        return Err(
+            source.error(section.span(), "the lab lays no label paths across a constellation")
+        );
+    }
+    let (constellation, left_out) = source.check(section, |section| section.build(source))?;
+    let mut ground =
+        file.ground.take().unwrap_or(Spanned::new(section.span(), GroundSection::default()));
+    let settings = ground.get_mut();
+    settings.handover = overrides.handover.or(settings.handover);
+    settings.antennas = overrides.antennas.or(settings.antennas);
+    for (name, site) in source.check(&ground, |ground| ground.listed(source))? {
+        let [a, b] = ["host", "gw"].map(|role| format!("{role}-{name}"));
+        let nodes = [
+            NodeSection::plain(a.clone(), Role::Host),
+            NodeSection::plain(b.clone(), Role::Gateway),
+        ];
+        file.node.extend(nodes.map(|node| Spanned::new(ground.span(), node)));
+        sites.push((b.clone(), site, ground.span()));
+        file.link.push(Spanned::new(ground.span(), LinkSection { a, b, ..LinkSection::default() }));
+    }
+    if sites.len() > MOST_SUBNETS.into() {
+        return Err(source.error(
+            ground.span(),
+            format!("a lab has at most {MOST_SUBNETS} gateways: pick some with `only`"),
+        ));
+    }
+    let altitude = constellation.altitude();
+    let stations = source.check(&ground, |ground| {
+        sites
+            .iter()
+            .map(|(name, site, _)| ground.station(name, *site, altitude))
+            .collect::<Checked<_>>()
+    })?;
+    let sky = Sky::new(constellation, stations, section.get_ref().downlinks);
+    Ok(Some((sky.map_err(|cause| Error::Input(cause).about(&source.name))?, left_out)))
 }

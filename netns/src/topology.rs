@@ -6,21 +6,58 @@ use std::{
 };
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-use orbway_dataplane::PortKind;
+use orbway_dataplane::{PortKind, space::FIRST_JACK};
+use orbway_kernel::IfIndex;
 use orbway_node::{Error, Result, config::check_node_name};
+use orbway_orbit::{Checked, DOWNLINK, Direction, Sky};
 use orbway_wire::{NodeId, Port, PortSet};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Role, Scenario,
+    Between, Conditions, Role, Scenario,
     scenario::{LinkSection, NodeSection},
 };
 
 const MOST_NODES: usize = 4096;
 /// Each takes a /24 of 198.18.0.0/15, from the second on.
-const MOST_SUBNETS: u16 = 511;
+pub const MOST_SUBNETS: u16 = 511;
 
-type Checked<T> = std::result::Result<T, String>;
+/// The emulator's end of a port's veth. Jacks are numbered through the whole lab.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Jack(pub usize);
+
+impl Jack {
+    /// Its interface in the emulator's namespace.
+    pub fn interface(self) -> IfIndex {
+        IfIndex(FIRST_JACK.0 + self.0 as u32)
+    }
+
+    /// The jack that `interface` is.
+    pub fn of(interface: IfIndex) -> Self {
+        Self(interface.0.wrapping_sub(FIRST_JACK.0) as usize)
+    }
+}
+
+/// A node's ports whose links come and go as the constellation moves.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Antennas {
+    first_port: Port,
+    first_jack: Jack,
+    count: u8,
+}
+
+impl Antennas {
+    /// Each port and its jack.
+    pub fn iter(self) -> impl Iterator<Item = (Port, Jack)> + Clone {
+        let each = move |n: u8| {
+            (
+                Port::from_bits(self.first_port.number() + n),
+                Jack(self.first_jack.0 + usize::from(n)),
+            )
+        };
+        (0..self.count).map(each)
+    }
+}
 
 /// A node of a lab.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -33,6 +70,20 @@ pub struct Node {
     pub id: Option<NodeId>,
     /// The IPv4 and IPv6 addresses of a gateway that has no ground link.
     pub own_addresses: Vec<IpAddr>,
+    /// Its moving links' ports, if it is in the constellation or uses it.
+    pub antennas: Option<Antennas>,
+}
+
+impl Node {
+    /// The ports and jacks of its moving links.
+    pub fn antennas(&self) -> impl Iterator<Item = (Port, Jack)> + Clone + use<> {
+        self.antennas.into_iter().flat_map(Antennas::iter)
+    }
+
+    /// Whether it is a satellite of the constellation. Those share processes.
+    pub fn is_in_orbit(&self) -> bool {
+        self.role == Role::Satellite && self.antennas.is_some()
+    }
 }
 
 /// One end of a link.
@@ -42,13 +93,15 @@ pub struct End {
     pub node: usize,
     /// Its port there. A host's only interface counts as port 1.
     pub port: Port,
+    /// The other end of its veth.
+    pub jack: Jack,
     /// Its interface's name.
     pub interface: String,
     /// On a ground link, its IPv4 and IPv6 addresses.
     pub addresses: Vec<IpNet>,
 }
 
-/// A veth pair.
+/// A link that stays where it is.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Link {
     /// Its ends.
@@ -57,17 +110,23 @@ pub struct Link {
     pub kind: PortKind,
     /// Its MTU.
     pub mtu: u16,
-    /// The bandwidth that its ports report.
-    pub bandwidth_mbps: Option<f64>,
+    /// What it does to frames.
+    pub conditions: Conditions,
 }
 
 /// The nodes and links of a lab, in the scenario's order.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Topology {
-    /// The nodes.
+    /// The nodes. A constellation's satellites come last.
     pub nodes: Vec<Node>,
-    /// The links.
+    /// The links that do not move.
     pub links: Vec<Link>,
+    /// How many jacks there are.
+    pub jacks: usize,
+    /// The MTU of the moving links.
+    pub frame_length: u16,
+    /// What those do to frames.
+    pub conditions: Conditions,
 }
 
 /// Station `station` of the lab's subnet `number`.
@@ -94,14 +153,20 @@ impl Topology {
     /// Checks `scenario`, and decides what it leaves open.
     pub fn plan(scenario: &Scenario) -> Result<Self> {
         let (source, file) = (&scenario.source, &scenario.file);
-        if file.node.is_empty() {
+        if file.node.is_empty() && scenario.sky.is_none() {
             return Err(Error::input("a scenario needs at least one [[node]]").about(&source.name));
+        }
+        let in_orbit = scenario.sky.as_ref().map_or(&[][..], |sky| &sky.constellation.satellites);
+        if file.node.len() + in_orbit.len() > MOST_NODES {
+            return Err(
+                Error::input(format!("a lab has at most {MOST_NODES} nodes")).about(&source.name)
+            );
         }
         let mut planner = Planner {
             scenario,
-            topology: Self::default(),
+            topology: Self { frame_length: scenario.network.frame_length, ..Self::default() },
             indices: HashMap::new(),
-            ids: BTreeSet::new(),
+            ids: (1..).map(NodeId).take(in_orbit.len()).collect(),
             ports: vec![PortSet::default(); file.node.len()],
             subnets: 0,
         };
@@ -117,6 +182,10 @@ impl Topology {
         }
         for (index, node) in file.node.iter().enumerate() {
             source.check(node, |_| planner.complete_node(index))?;
+        }
+        if let (Some(section), Some(sky)) = (&file.constellation, &scenario.sky) {
+            planner.topology.conditions = source.check(section, |section| section.conditions())?;
+            source.check(section, |_| planner.add_constellation(sky))?;
         }
         Ok(planner.topology)
     }
@@ -138,6 +207,39 @@ impl Topology {
         })
     }
 
+    /// The two nodes of `between`, and the sending ends of the fixed links that it means. Two nodes
+    /// that may be linked as the constellation moves have none.
+    pub fn fixed_links(&self, between: &Between) -> Result<([usize; 2], Vec<&End>)> {
+        let (from, to) = (self.index_of(&between.from)?, self.index_of(&between.to)?);
+        let ends: Vec<&End> = self
+            .links_of(from)
+            .filter(|(_, near, far)| {
+                far.node == to && between.port.is_none_or(|port| port == near.port)
+            })
+            .flat_map(|(_, near, far)| [Some(near), (!between.one_way).then_some(far)])
+            .flatten()
+            .collect();
+        let [a, b] = [from, to].map(|node| &self.nodes[node]);
+        let may_meet = from != to
+            && a.antennas.is_some()
+            && b.antennas.is_some()
+            && (a.is_in_orbit() || b.is_in_orbit());
+        if ends.is_empty() && !may_meet { Err(between.absent()) } else { Ok(([from, to], ends)) }
+    }
+
+    /// By jack, its node and port.
+    pub fn ports_by_jack(&self) -> Vec<(usize, Port)> {
+        let mut ports = vec![(0, Port::HOST); self.jacks];
+        self.links
+            .iter()
+            .flat_map(|link| &link.ends)
+            .for_each(|end| ports[end.jack.0] = (end.node, end.port));
+        for (index, node) in self.nodes.iter().enumerate() {
+            node.antennas().for_each(|(port, jack)| ports[jack.0] = (index, port));
+        }
+        ports
+    }
+
     /// A node's addresses, with the lengths of their subnets.
     pub fn addresses_of(&self, node: usize) -> impl Iterator<Item = IpNet> {
         let own = self.nodes[node].own_addresses.iter().map(|&address| address.into());
@@ -151,9 +253,7 @@ impl<'a> Planner<'a> {
         let index = self.topology.nodes.len();
         let has_tables =
             node.route.len() + node.label.len() + node.destination.len() + node.multicast.len() > 0;
-        if index == MOST_NODES {
-            return Err(format!("a lab has at most {MOST_NODES} nodes"));
-        } else if self.indices.insert(&node.name, index).is_some() {
+        if self.indices.insert(&node.name, index).is_some() {
             return Err(format!("there are two nodes called {}", node.name));
         } else if node.role == Role::Host && (node.id.is_some() || has_tables) {
             return Err(format!("{} is a host, which has no id and no tables", node.name));
@@ -161,7 +261,13 @@ impl<'a> Planner<'a> {
             return Err(format!("there are two nodes with the id {id}"));
         }
         let (name, role, id) = (node.name.clone(), node.role, node.id);
-        self.topology.nodes.push(Node { name, role, id, own_addresses: Vec::new() });
+        self.topology.nodes.push(Node {
+            name,
+            role,
+            id,
+            own_addresses: Vec::new(),
+            antennas: None,
+        });
         Ok(())
     }
 
@@ -211,14 +317,17 @@ impl<'a> Planner<'a> {
         let (least, usual) =
             if kind == PortKind::Ground { (1280, 1500) } else { (frame_length, frame_length) };
         let mtu = link.mtu.unwrap_or(usual);
-        if mtu < least {
-            return Err(format!("this link's `mtu` must be at least {least}"));
+        if !(least..=9000).contains(&mtu) {
+            return Err(format!("this link's `mtu` must be at least {least}, and at most 9000"));
         }
+        let LinkSection { delay_ms, bandwidth_mbps, loss_percent, bit_error_rate, .. } = *link;
+        let conditions =
+            Conditions { delay_ms, bandwidth_mbps, loss_percent, bit_error_rate }.check()?;
         let subnet = (kind == PortKind::Ground).then(|| self.next_subnet()).transpose()?;
         // The router is station 1.
         let stations = if is_host[0] { [2, 1] } else { [1, 2] };
         let ends = [self.end(a, subnet, stations[0])?, self.end(b, subnet, stations[1])?];
-        self.topology.links.push(Link { ends, kind, mtu, bandwidth_mbps: link.bandwidth_mbps });
+        self.topology.links.push(Link { ends, kind, mtu, conditions });
         Ok(())
     }
 
@@ -237,12 +346,52 @@ impl<'a> Planner<'a> {
         }
         let interface = if *role == Role::Host { "eth0".into() } else { format!("port{port}") };
         let addresses = subnet.map(|subnet| addresses(subnet, station)).unwrap_or_default();
-        Ok(End { node, port, interface, addresses })
+        Ok(End { node, port, jack: self.take_jacks(1), interface, addresses })
+    }
+
+    fn take_jacks(&mut self, count: u8) -> Jack {
+        self.topology.jacks += usize::from(count);
+        Jack(self.topology.jacks - usize::from(count))
+    }
+
+    fn antennas(&mut self, first_port: Port, count: u8) -> Antennas {
+        Antennas { first_port, first_jack: self.take_jacks(count), count }
+    }
+
+    fn add_constellation(&mut self, sky: &Sky) -> Checked<()> {
+        for (id, satellite) in (1..).zip(&sky.constellation.satellites) {
+            let name = satellite.name();
+            if self.indices.contains_key(&*name) {
+                return Err(format!("{name} is the name of one of the constellation's satellites"));
+            }
+            let antennas =
+                Some(self.antennas(Direction::Up.port(), DOWNLINK.number() - 1 + sky.downlinks));
+            let (role, id) = (Role::Satellite, Some(NodeId(id)));
+            self.topology.nodes.push(Node { name, role, id, own_addresses: Vec::new(), antennas });
+        }
+        Ok(())
     }
 
     fn complete_node(&mut self, index: usize) -> Checked<()> {
         let Node { name, role, id, .. } = self.topology.nodes[index].clone();
-        if self.ports[index] == PortSet::default() {
+        let station = self
+            .scenario
+            .sky
+            .iter()
+            .flat_map(|sky| &sky.stations)
+            .find(|station| station.name == name);
+        if let Some(station) = station {
+            // Half are spare, so that new links are made before old ones are broken.
+            let (count, first) =
+                (2 * station.antennas, self.ports[index].iter().last().map_or(0, Port::number) + 1);
+            if usize::from(first + count) > Port::COUNT {
+                return Err(format!(
+                    "{name} has no room for the {count} ports of its antennas, from port {first} on"
+                ));
+            }
+            self.topology.nodes[index].antennas =
+                Some(self.antennas(Port::from_bits(first), count));
+        } else if self.ports[index] == PortSet::default() {
             return Err(format!("{name} has no link"));
         }
         if role != Role::Host && id.is_none() {

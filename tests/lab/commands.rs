@@ -32,6 +32,14 @@ fn bad_usage_and_bad_files_end_with_status_2() {
         ("route add 198.18.0.1/24 --blackhole", "has host bits set"),
         ("route add 198.18.0.0/24", "--to"),
         ("route add 198.18.0.0/24 --blackhole --to 3", "cannot be used with"),
+        ("lab up line --time-scale 0", "a time scale of 0"),
+        ("lab up polar-288 --routing label", "no label paths across a constellation"),
+        ("lab link a b set", "go with `set`"),
+        ("lab link a b set --loss-percent 101", "not between 0 and 100"),
+        ("sim paths --per-plane 2", "the Earth blocks"),
+        ("sim paths --from 12,0", "off the grid"),
+        ("sim rtt line", "has no constellation"),
+        ("sim rtt iridium gw-a gw-c", "no gateway `gw-c`"),
         ("label add 65536 --out 1 --port 1", "65536"),
         ("route get 198.18.0", "not an IP address"),
     ] {
@@ -55,7 +63,10 @@ fn a_lab_comes_and_goes_beside_another_and_leaves_nothing() {
     assert_eq!(fields(&nodes[2]), json!(["satellite", null, null]));
 
     assert_eq!(Run::of(lab.command("lab exec sat-1 -- sh -c").arg("exit 42")).status, Some(42));
-    assert_eq!(lab.exec("sat-1", "ls /sys/class/net").ok(), "lo\nport1\nport2\n");
+    assert_eq!(
+        lab.exec("sat-1", "ls /sys/class/net").ok(),
+        "lo\norbwayc\norbwaycx\nport1\nport2\n"
+    );
     lab.exec("sat-9", "true").fails(2, "the lab has no node `sat-9`");
 
     let folder = lab.file("gw-a", "net").parent().unwrap().to_owned();
@@ -161,6 +172,15 @@ fn the_benchmarks_report_their_ratios() {
             "fib table --rounds 1",
             ["ipv4_vs_lpm_trie", "ipv6_vs_lpm_trie", "ipv4_vs_kernel_fib", "load_vs_ip_batch"],
         ),
+        (
+            "lab --planes 12 --duration 1",
+            [
+                "up_vs_bare",
+                "rtt_vs_geometric",
+                "time_per_satellite_vs_smallest",
+                "memory_per_satellite_vs_smallest",
+            ],
+        ),
     ] {
         let report = lab.orbway(&format!("bench {arguments} --json")).json();
         assert!(ratios.iter().all(|&name| report["ratios"][name].is_number()), "{report}");
@@ -171,7 +191,7 @@ fn the_benchmarks_report_their_ratios() {
 fn the_manuals_examples_are_valid_and_it_names_every_reason() {
     let lab = Lab::new();
     let read = |name: &str| fs::read_to_string(repository().join("docs").join(name)).unwrap();
-    for page in ["configuration.md", "lab.md"].map(read) {
+    for page in ["configuration.md", "lab.md", "constellations.md", "control.md"].map(read) {
         let examples: Vec<_> = page.split("```toml\n").skip(1).collect();
         assert!(!examples.is_empty());
         for example in examples {

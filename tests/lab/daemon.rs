@@ -33,7 +33,15 @@ const CONFIG: &str = r#"
 
 /// `line`, with gw-a left to the test as a bare machine.
 fn bare_gateway() -> Lab {
-    let lab = Lab::up("line");
+    bare_gateway_with(1500)
+}
+
+/// The same, with this MTU on its ground link.
+fn bare_gateway_with(mtu: u16) -> Lab {
+    let lab = Lab::from_scenario(
+        &orbway_lab::BUILT_IN[0].1.replace("b = \"gw-a\"", &format!("b = \"gw-a\", mtu = {mtu}")),
+        "--oam-interval-ms 0",
+    );
     lab.node("gw-a", "detach").ok();
     lab.exec("gw-a", "sysctl net.ipv4.ip_forward=0").ok();
     lab
@@ -154,9 +162,7 @@ fn forwarding_outlives_the_daemon_until_detach_undoes_it_all() {
 #[test]
 fn a_driver_that_refuses_native_xdp_gets_generic_and_a_warning() {
     needs_root!();
-    let lab = bare_gateway();
-    lab.exec("host-a", "ip link set eth0 mtu 9000").ok();
-    lab.exec("gw-a", "ip link set port1 mtu 9000").ok();
+    let lab = bare_gateway_with(9000);
     let _daemon = run(&lab, CONFIG, "");
     assert!(log(&lab).contains("falling back to generic XDP"), "{}", log(&lab));
     let ports = lab.orbway("show ports --json").json();
@@ -169,6 +175,20 @@ fn a_driver_that_refuses_native_xdp_gets_generic_and_a_warning() {
 fn doctor_finds_each_trap_and_its_remedy_cures_it() {
     needs_root!();
     let lab = bare_gateway();
+    // A cable of its own, with no emulator between its ends.
+    let host = lab.file("host-a", "net");
+    for (node, command) in [
+        ("host-a", "ip link del eth0"),
+        ("gw-a", "ip link del port1"),
+        (
+            "gw-a",
+            &format!("ip link add port1 up type veth peer name eth0 netns {}", host.display()),
+        ),
+        ("host-a", "ip link set eth0 up"),
+        ("host-a", "ethtool -K eth0 tx off gro on"),
+    ] {
+        lab.exec(node, command).ok();
+    }
     lab.write("node.toml", CONFIG);
     let problems = || -> Vec<Value> {
         let report = lab.exec("gw-a", &format!("{ORBWAY} doctor --config node.toml --json"));

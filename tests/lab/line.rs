@@ -70,7 +70,7 @@ fn by_labels() {
     carries_ping_and_tcp("--routing label", "native");
 }
 
-/// Table 5 of Zhou et al. Each of its two links runs through a bridge, where tshark listens.
+/// Table 5 of Zhou et al. tshark reads the captures of its two links.
 #[test]
 fn the_papers_labels_are_on_the_wire() {
     needs_root!();
@@ -79,18 +79,14 @@ fn the_papers_labels_are_on_the_wire() {
         node = [
             { name = "host-a", role = "host" },
             { name = "sat-1", role = "satellite" },
-            { name = "tap-1", role = "satellite" },
             { name = "sat-2", role = "satellite" },
-            { name = "tap-2", role = "satellite" },
             { name = "sat-3", role = "satellite" },
             { name = "host-b", role = "host" },
         ]
         link = [
             { a = "host-a", b = "sat-1" },
-            { a = "sat-1", a_port = 3, b = "tap-1" },
-            { a = "tap-1", b = "sat-2", b_port = 3 },
-            { a = "sat-2", a_port = 1, b = "tap-2" },
-            { a = "tap-2", b = "sat-3", b_port = 1 },
+            { a = "sat-1", a_port = 3, b = "sat-2", b_port = 3 },
+            { a = "sat-2", a_port = 1, b = "sat-3", b_port = 1 },
             { a = "sat-3", b = "host-b" },
         ]"#;
     let lab = Lab::from_scenario(scenario, "");
@@ -98,15 +94,6 @@ fn the_papers_labels_are_on_the_wire() {
     lab.node("sat-2", "label add 0x00D2 --out 0xFFFF --port 1").ok();
     lab.node("sat-3", "route add 2001:db8:1::/64 --label 0x0054 --port 1").ok();
     lab.node("sat-2", "label add 0x0054 --out 0xFFFF --port 3").ok();
-    lab.write(
-        "bridge",
-        "link add br0 up type bridge\nlink set port1 master br0\nlink set port2 master br0\n",
-    );
-    for tap in ["tap-1", "tap-2"] {
-        lab.node(tap, "detach").ok();
-        lab.exec(tap, "sysctl net.ipv6.conf.default.disable_ipv6=1").ok();
-        lab.exec(tap, "ip -batch bridge").ok();
-    }
     let far = host(Family::V6, 2, 2);
     lab.ping("host-a", far, "");
 
@@ -115,15 +102,16 @@ fn the_papers_labels_are_on_the_wire() {
         .stdout(Stdio::null())
         .spawn();
     let _ping = Background(ping.unwrap());
-    // The spacecraft ids are the nodes': sat-1 is 1, sat-2 is 3 and sat-3 is 5.
+    // The spacecraft ids are the nodes'.
     for (tap, expected) in
-        [("tap-1", [(1, 0x00D2), (3, 0xFFFF)]), ("tap-2", [(3, 0xFFFF), (5, 0x0054)])]
+        [("sat-1 sat-2", [(1, 0x00D2), (2, 0xFFFF)]), ("sat-2 sat-3", [(2, 0xFFFF), (3, 0x0054)])]
     {
+        lab.orbway(&format!(
+            "lab capture {tap} -w link.pcapng --data-only --count 12 --duration 60"
+        ))
+        .ok();
         let capture = lab
-            .exec(
-                tap,
-                "tshark -n -i port1 -c 12 -a duration:60 -Y eth.type==0x88b5 -T fields -e data",
-            )
+            .exec("host-a", "tshark -n -r link.pcapng -Y eth.type==0x88b5 -T fields -e data")
             .ok();
         let mut seen = BTreeSet::new();
         for hex in capture.lines() {
@@ -173,35 +161,34 @@ fn a_gateway_with_two_uplinks_takes_the_other_when_one_goes_down() {
 #[test]
 fn cuts_and_failures_are_silent_and_can_be_undone() {
     needs_root!();
-    let lab = Lab::up("line");
+    let lab = Lab::up("line --oam-interval-ms 0");
     let [a, b] = [("host-a", 1), ("host-b", 2)]
         .map(|(name, net)| socket(&lab, name, (host(Family::V4, net, 2), 0)));
     let send = |from: &std::net::UdpSocket, to: &std::net::UdpSocket, number: u64| {
         from.send_to(&number.to_be_bytes(), to.local_addr().unwrap()).unwrap();
     };
-    let await_cuts =
-        |name, count| eventually(name, &[("link_cut".into(), count)].into(), || lab.drops(name));
+    let await_cut = |from, to| {
+        eventually("a frame is cut", &1.into(), || lab.link(from, to)["frames"]["cut"].take())
+    };
     lab.ping("host-a", host(Family::V4, 2, 2), "");
 
     lab.orbway("lab link sat-1 sat-2 down --one-way").ok();
     send(&a, &b, 1);
-    await_cuts("sat-2", 1);
+    await_cut("sat-1", "sat-2");
     send(&b, &a, 2);
     assert_eq!(receive(&a), 2);
     assert_eq!(lab.node("sat-2", "show ports --json").json()["ports"][0]["state"], "up");
 
     lab.orbway("lab link sat-1 sat-2 down --port 2").ok();
     send(&b, &a, 3);
-    await_cuts("sat-1", 1);
+    await_cut("sat-2", "sat-1");
     lab.orbway("lab link sat-1 sat-2 down --port 1").fails(2, "no link to sat-2 on port 1");
     lab.orbway("lab link sat-2 sat-1 up").ok();
 
     assert_eq!(lab.orbway("lab node sat-3 fail --json").json()["nodes"][0]["state"], "failed");
-    let before = lab.sent("sat-2", 2);
     send(&a, &b, 4);
-    eventually("the frame is sent", &(before + 1), || lab.sent("sat-2", 2));
+    await_cut("sat-2", "sat-3");
     lab.orbway("lab node sat-3 start").ok();
-    await_cuts("sat-3", 1);
 
     send(&a, &b, 5);
     send(&b, &a, 6);

@@ -108,7 +108,9 @@ fn a_day_of_churn_loses_no_packet_and_ends_with_the_references_table() {
     without_loss(&lab, || {});
 
     lab.inside("gw-a", || {
-        let mut node = Node::start(Config::read(&lab.file("gw-a", "toml")).unwrap()).unwrap();
+        let mut node =
+            Node::start(Config::read(&lab.file("gw-a", "toml")).unwrap(), Default::default())
+                .unwrap();
         let (routing, dataplane) = node.routing_mut();
         let routes =
             reference.0.iter().map(|(&prefix, &to)| (Prefix::covering(prefix), target(to)));

@@ -173,6 +173,46 @@ impl Lab {
         serde_json::from_value(self.counters(name)["drops"].take()).unwrap()
     }
 
+    /// One direction of a link, as `lab links` has it.
+    pub fn link(&self, from: &str, to: &str) -> Value {
+        let links = self.orbway(&format!("lab links {from} --json")).json();
+        links["links"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|link| link["from"] == from && link["to"] == to)
+            .unwrap()
+            .clone()
+    }
+
+    /// Waits until a port is in `state`.
+    #[track_caller]
+    pub fn await_port(&self, name: &str, port: u8, state: &str) -> Value {
+        let mut found = Value::Null;
+        super::eventually(&format!("port {port} of {name}"), &Value::from(state), || {
+            let ports = self.node(name, "show ports --json").json();
+            found = ports["ports"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .find(|each| each["port"] == port)
+                .unwrap()
+                .clone();
+            found["state"].clone()
+        });
+        found
+    }
+
+    /// The nodes that a packet passes, both ends included.
+    #[track_caller]
+    pub fn trace(&self, arguments: &str) -> Vec<String> {
+        let hops = self.orbway(&format!("trace {arguments} --json")).json()["hops"].take();
+        let names = [&hops[0]["from"]]
+            .into_iter()
+            .chain(hops.as_array().unwrap().iter().map(|hop| &hop["to"]));
+        names.map(|name| name.as_str().unwrap().into()).collect()
+    }
+
     /// What `route get` says of one address.
     pub fn lookup(&self, name: &str, address: impl std::fmt::Display) -> Value {
         self.node(name, &format!("route get {address} --json")).json()["results"][0].take()

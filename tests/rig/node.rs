@@ -169,7 +169,6 @@ impl Node {
         packet: &[u8],
         effects: &[Effect],
     ) -> Vec<Bytes> {
-        let is_cut = matches!(effects, [Effect::Dropped(DropReason::LinkCut)]);
         let counters = effects.iter().map(|effect| match *effect {
             Effect::Sent(port, _) => (port, "sent".into()),
             Effect::Passed(why) | Effect::Delivered(why) => {
@@ -178,7 +177,7 @@ impl Node {
             Effect::Dropped(why) => (input, format!("dropped {}", why.name())),
             Effect::CopyDropped(port, why) => (port, format!("dropped {}", why.name())),
         });
-        for counter in counters.chain((!is_cut).then(|| (input, "received".into()))) {
+        for counter in counters.chain([(input, "received".into())]) {
             self.reasons_seen.insert(counter.1.clone());
             *self.expected.entry(counter).or_default() += 1;
         }

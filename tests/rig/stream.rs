@@ -72,3 +72,28 @@ pub fn without_loss<T>(lab: &Lab, work: impl FnOnce() -> T) -> T {
         result
     })
 }
+
+/// As [`without_loss`], for long paths: datagrams are sent steadily, so that some are on every link.
+pub fn without_loss_in_flight(lab: &Lab, work: impl FnOnce()) {
+    let [a, b] = [("host-a", 1), ("host-b", 2)]
+        .map(|(name, net)| socket(lab, name, (host(FAMILIES[0], net, 2), 0)));
+    lab.ping("host-a", b.local_addr().unwrap().ip(), "");
+    let is_over = AtomicBool::new(false);
+    let flow = |from: &UdpSocket, to: &UdpSocket| {
+        nix::sys::socket::setsockopt(to, nix::sys::socket::sockopt::RcvBufForce, &(64 << 20))
+            .unwrap();
+        let numbers = (0..20_000_u64).take_while(|_| !is_over.load(Relaxed));
+        let send = |number: &u64| {
+            from.send_to(&number.to_be_bytes(), to.local_addr().unwrap()).unwrap();
+            thread::sleep(std::time::Duration::from_millis(1));
+        };
+        let sent: BTreeSet<u64> = numbers.inspect(send).collect();
+        assert!(sent.len() > 1 && sent == sent.iter().map(|_| receive(to)).collect());
+    };
+    thread::scope(|scope| {
+        let _stop = SetOnDrop(&is_over);
+        scope.spawn(|| flow(&a, &b));
+        scope.spawn(|| flow(&b, &a));
+        work();
+    });
+}

@@ -33,7 +33,7 @@ impl Subject {
     fn new(seed: u64, gateways: u16) -> Self {
         let ports = [(PortKind::Satellite, 1568), (PortKind::Ground, 1500)];
         let mut node = Node::new(Framing::Short, XdpChoice::Native, &ports);
-        let directions = Directions { primary: port(1), secondary: port(1) };
+        let directions = Directions::plain(port(1), port(1));
         node.dataplane.set_destination(NodeId::DEFAULT, Some(directions));
         let slot =
             |index| node.dataplane.add_next_hop(Action::Datagram(NodeId(FIRST_GATEWAY + index)));

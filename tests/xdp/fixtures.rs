@@ -6,13 +6,14 @@ use ipnet::IpNet;
 use orbway_dataplane::{
     Action, Framing, Group, PathKey,
     PortKind::{Ground, Satellite},
-    XdpChoice, baseline,
+    PortPlan, XdpChoice, baseline,
 };
 use orbway_kernel::{Offload, PacketSocket, VethEnd};
 use orbway_routes::{Prefix, PrefixTable};
 use orbway_wire::{
     DropReason::{self, *},
     Label, Mac, NodeId, PassReason, PortSet, SessionId,
+    datagram::Hand,
     entry::Directions,
     ip::Family,
 };
@@ -52,7 +53,7 @@ pub fn node(framing: Framing, xdp: XdpChoice, is_gateway: bool) -> Node {
         dataplane.set_label(Label(incoming), Some((Label(outgoing), port(out)))).unwrap();
     }
     for (to, primary, secondary) in [(9, 2, 1), (10, 3, 1), (11, 3, 3)] {
-        let directions = Directions { primary: port(primary), secondary: port(secondary) };
+        let directions = Directions::plain(port(primary), port(secondary));
         dataplane.set_destination(NodeId(to), Some(directions));
     }
     if !is_gateway {
@@ -114,7 +115,7 @@ fn frames_pass_through(node: &mut Node) {
         ("an unknown node", frame(DATAGRAM, 50), Dropped(UnknownDestination)),
         ("a datagram out of hops", frame(DATAGRAM, 9).with(HOP_LIMIT, &[1]), Dropped(HopLimit)),
         ("an unknown session", frame(MULTICAST, 50), Dropped(UnknownSession)),
-        ("a frame for the link", frame(0x10, 0), Dropped(IdleFrame)),
+        ("a frame for the link, with spare bits", frame(0x1C, 0), Dropped(IdleFrame)),
         ("the idle channel", label.with(AOS + 1, &[0xFF]), Dropped(IdleFrame)),
         ("a TM frame", label.with(AOS, &[0x18]), Dropped(BadVersion)),
         ("a later control field", label.with(KIND, &[0x21]), Dropped(BadVersion)),
@@ -131,18 +132,50 @@ fn frames_pass_through(node: &mut Node) {
     }
     let stray = frame(DATAGRAM, 50);
     for (name, input, effect) in fixtures {
-        node.check(name, 1, &input, &[effect]);
+        node.check(name, 1, &input, std::slice::from_ref(&effect));
+        // With no DCN segment to collect, a satellite takes its express path.
+        if input.len() > DATA_FIELD && input[ETHER_TYPE..AOS] == SATELLITE_TYPE {
+            node.check(name, 1, &input.with(OAM + 6, &[0, 0]), &[effect]);
+        }
     }
 
-    let directions = Directions { primary: port(2), secondary: port(2) };
+    let directions = Directions::plain(port(2), port(2));
     node.dataplane.set_destination(NodeId::DEFAULT, Some(directions));
     node.check("the default destination", 1, &stray, &[onward(2, stray.clone())]);
     node.dataplane.set_destination(NodeId::DEFAULT, None);
+}
 
-    let interface = node.dataplane.netlink().interface("p1").unwrap();
-    orbway_dataplane::cut_ports(&interface, PortSet::default().with(port(1), true)).unwrap();
-    node.check("a cut link", 1, &label, &[Dropped(LinkCut)]);
-    orbway_dataplane::cut_ports(&interface, PortSet::default()).unwrap();
+/// Ports 1 to 3 as part of a grid, where the way to node 12 is by the dead port 3.
+fn datagrams_turn_aside(node: &mut Node) {
+    let plan = PortPlan { grid: PortSet(0b1110), twisted: PortSet(0b100), ..PortPlan::default() };
+    node.dataplane.plan_ports(plan);
+    let frame = |to, hops: u8, class: u8| {
+        node.frame(DATAGRAM, to, Udp::to(host(Family::V4, ON_LINK, 2)))
+            .with(OAM + 6, &[0, 0])
+            .with(CLASS, &[class])
+            .with(HOP_LIMIT + 1, &[hops])
+    };
+    let onward = |out, frame: Bytes| Sent(out, frame.with(HOP_LIMIT, &[19]));
+    // The class octet has 0x10 for a descending hand, 0x08 for a detour taken, and the dead ends.
+    let fixtures = [
+        ("a detour starts", frame(12, 0, 0xA0), onward(1, frame(12, 5, 0xA8))),
+        ("one to the other side, across the seam", frame(13, 0, 0), onward(2, frame(13, 5, 0x08))),
+        ("it goes on where it is no nearer", frame(14, 5, 0x08), onward(2, frame(14, 5, 0x18))),
+        ("it ends where it is", frame(14, 6, 0x08), onward(1, frame(14, 0, 0x08))),
+        ("it passes a dead end", frame(12, 5, 0x0A), onward(2, frame(12, 5, 0x1B))),
+        ("it has been all round", frame(12, 5, 0x0B), Dropped(NoWayRound)),
+    ];
+    for (to, primary, hand) in
+        [(12, 3, Hand::Ascending), (13, 3, Hand::Descending), (14, 1, Hand::Ascending)]
+    {
+        let directions =
+            Directions { hops: 5, hand, ..Directions::plain(port(primary), port(primary)) };
+        node.dataplane.set_destination(NodeId(to), Some(directions));
+    }
+    for (name, input, effect) in fixtures {
+        node.check(name, 1, &input, &[effect]);
+    }
+    node.dataplane.plan_ports(PortPlan::default());
 }
 
 fn packets_come_from_the_ground(node: &mut Node, family: Family) {
@@ -376,6 +409,7 @@ fn every_branch_and_every_reason() {
     in_every_mode(|framing, xdp| {
         let mut satellite = node(framing, xdp, false);
         frames_pass_through(&mut satellite);
+        datagrams_turn_aside(&mut satellite);
         // With a session, another program finishes each frame.
         satellite.dataplane.set_session(SessionId(1), Some(PortSet(0b110)), false).unwrap();
         frames_pass_through(&mut satellite);
@@ -421,4 +455,25 @@ fn each_flow_is_numbered_and_counted() {
     for key in [PathKey::Datagram(NodeId(9)), PathKey::Push(Label(0x30), port(1))] {
         assert_eq!((counts[&key].packets, counts[&key].bytes), (3, 3 * (14 + 65 + 100)));
     }
+}
+
+#[test]
+fn a_congested_port_sends_datagrams_by_the_secondary() {
+    needs_root!();
+    let ports = [(Satellite, 2000); 3];
+    let mut node = Node::new(Framing::Fixed, XdpChoice::Native, &ports);
+    node.dataplane.set_destination(NodeId(9), Some(Directions::plain(port(2), port(3))));
+    // At this rate a frame takes 13 s, so no queue drains while the test runs.
+    [2, 3].into_iter().for_each(|number| node.dataplane.set_rate(port(number), Some(0.001)));
+    let frame = node.frame(DATAGRAM, 9, to(Family::V4, ON_LINK));
+    let mut check = |name, input, frame: &Bytes, count, out| {
+        for _ in 0..count {
+            node.check(name, input, frame, &[Sent(out, frame.with(HOP_LIMIT, &[19]))]);
+        }
+    };
+    check("up to the threshold", 1, &frame, 32, 2);
+    check("never back the way it came", 3, &frame, 8, 2);
+    check("not after a detour", 1, &frame.with(CLASS, &[0x08]), 1, 2);
+    check("past it", 1, &frame, 32, 3);
+    check("with both congested", 1, &frame, 1, 2);
 }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 use orbway_lab::Lab;
 use orbway_node::{Error, Result, config::DEFAULT_SOCKET, control::Client};
+use orbway_routes::NodeRef;
 use serde::Serialize;
 
 use crate::output;
@@ -18,6 +19,9 @@ pub struct Context {
     /// Address this node of the lab, and not this machine's daemon
     #[arg(long, global = true, value_name = "NAME")]
     pub node: Option<String>,
+    /// Have that daemon pass the command on to this node, over the DCN
+    #[arg(long, global = true, value_name = "NODE")]
+    pub remote: Option<NodeRef>,
     /// The lab's name
     #[arg(long, global = true, env = "ORBWAY_LAB", value_name = "NAME", default_value = orbway_lab::DEFAULT_NAME)]
     pub lab: String,
@@ -39,10 +43,13 @@ impl Context {
     pub fn client(&self) -> Result<Client> {
         let client = match self.lab_node()? {
             Some((lab, node)) => lab.client(node),
-            None => Client { socket: self.socket.clone() },
+            None => Client::new(&self.socket),
         };
         match &self.node {
-            _ if client.is_listening() => Ok(client),
+            _ if client.is_listening() => {
+                let resolve = |node| client.status()?.peers.resolve(node).map_err(Error::input);
+                Ok(Client { remote: self.remote.as_ref().map(resolve).transpose()?, ..client })
+            }
             Some(name) => Err(Error::failed(format!(
                 "{name}'s daemon is not running: start it with `orbway lab node {name} start`"
             ))),

@@ -1,6 +1,7 @@
 //! `run`, `check`, `doctor` and `detach`.
 
 use std::{
+    collections::BTreeMap,
     io::{self, IsTerminal},
     path::{Path, PathBuf},
 };
@@ -23,6 +24,11 @@ use crate::{
 pub fn run(config: &Path, trace: bool) -> Result<()> {
     let mut config = Config::read(config)?;
     config.spec.trace |= trace;
+    start_logging();
+    orbway_node::run(config)
+}
+
+pub fn start_logging() {
     let level = std::env::var("ORBWAY_LOG").ok().and_then(|level| level.parse().ok());
     tracing_subscriber::fmt()
         .with_max_level(level.unwrap_or(tracing::Level::INFO))
@@ -31,17 +37,42 @@ pub fn run(config: &Path, trace: bool) -> Result<()> {
         .with_target(false)
         .log_internal_errors(false)
         .init();
-    orbway_node::run(config)
 }
 
 pub fn check(context: &Context, file: &Path) -> Result<()> {
     let source = TomlFile::read(file)?;
     let name = source.name.clone();
     if Scenario::is_one(&source) {
-        let topology = Lab::check(&Scenario::parse(source, Overrides::default())?)?;
-        let (nodes, links) = (topology.nodes.len(), topology.links.len());
-        return context.print(&json!({"kind": "scenario", "nodes": nodes, "links": links}), || {
-            format!("{name}: a valid scenario with {nodes} nodes and {links} links")
+        let scenario = Scenario::parse(source, Overrides::default())?;
+        let topology = Lab::check(&scenario)?;
+        let (nodes, links, left_out) =
+            (topology.nodes.len(), topology.links.len(), &scenario.left_out);
+        let sky = scenario.sky.as_ref();
+        let satellites = sky.map_or(&[][..], |sky| &sky.constellation.satellites);
+        let planes = satellites.last().map_or(0, |last| last.start.plane + 1);
+        let objects: BTreeMap<_, _> = satellites
+            .iter()
+            .filter_map(|each| Some((each.name(), each.object.as_ref()?)))
+            .collect();
+        let places = sky
+            .iter()
+            .flat_map(|sky| &sky.stations)
+            .map(|station| (&station.name, station.site.position));
+        let document = json!({
+            "kind": "scenario", "nodes": nodes, "links": links, "satellites": satellites.len(), "planes": planes,
+            "objects": objects, "left_out": left_out, "gateways": places.collect::<BTreeMap<_, _>>(),
+        });
+        return context.print(&document, || {
+            let mut text =
+                format!("{name}: a valid scenario with {nodes} nodes and {links} fixed links");
+            text.extend(sky.map(|_| {
+                format!("\nconstellation: {} satellites in {planes} planes", satellites.len())
+            }));
+            text.extend(
+                (!left_out.0.is_empty())
+                    .then(|| format!("\nleft out (--json names them): {left_out}")),
+            );
+            text
         });
     }
     let config = Config::parse(&source)?;

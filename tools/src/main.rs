@@ -8,6 +8,7 @@ mod lab;
 mod output;
 mod route;
 mod show;
+mod sim;
 
 use std::{path::PathBuf, process::ExitCode};
 
@@ -75,12 +76,30 @@ enum Command {
     /// Whole networks in namespaces on this machine
     #[command(subcommand)]
     Lab(lab::Command),
+    /// Send one packet across the lab, and show its hops and their delays
+    Trace(lab::trace::Options),
+    /// Work out paths and delays, with no root and no lab
+    #[command(subcommand)]
+    Sim(sim::Command),
     /// Measure Orbway beside the alternatives, on this machine
     #[command(subcommand)]
     Bench(bench::Command),
 }
 
 fn run(Arguments { context, command }: Arguments) -> Result<()> {
+    let is_for_tables = matches!(
+        command,
+        Command::Route(_)
+            | Command::Label(_)
+            | Command::Destination(_)
+            | Command::Multicast(_)
+            | Command::Show(_)
+    );
+    if context.remote.is_some() && !is_for_tables {
+        return Err(Error::input(
+            "--remote goes with the commands that read and set a node's tables",
+        ));
+    }
     match command {
         Command::Run { config, trace } => daemon::run(&config, trace),
         Command::Check { file } => daemon::check(&context, &file),
@@ -92,6 +111,8 @@ fn run(Arguments { context, command }: Arguments) -> Result<()> {
         Command::Multicast(command) => command.run(&context),
         Command::Show(command) => command.run(&context),
         Command::Lab(command) => command.run(&context),
+        Command::Trace(options) => lab::trace::run(&context, &options),
+        Command::Sim(command) => command.run(&context),
         Command::Bench(command) => command.run(&context),
     }
 }

@@ -51,9 +51,10 @@ fn describe(status: &Status) -> String {
          daemon   Orbway {version}, pid {pid}\n\
          frames   {}, {frame_length} octets; IP MTU {ip_mtu}\n\
          routes   {routes}\n\
-         FIB      {} KiB",
+         FIB      {} KiB{}",
         word(status.framing),
         status.fib_bytes >> 10,
+        status.location.map(|location| format!("\nlocation {location}")).unwrap_or_default(),
     )
 }
 
@@ -64,7 +65,8 @@ fn port_table(ports: &[PortStatus]) -> String {
             word(port.kind),
             port.interface.clone(),
             cell(port.neighbor.as_ref()),
-            port.state.clone(),
+            port.state.clone()
+                + &port.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default(),
             port.xdp.clone(),
             port.mtu.to_string(),
             cell(port.available_mbps),

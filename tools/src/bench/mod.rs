@@ -2,6 +2,8 @@
 
 mod fib;
 mod forward;
+mod lab;
+mod trial;
 
 use std::{collections::BTreeMap, fs};
 
@@ -22,6 +24,8 @@ pub enum Command {
     Forward(forward::Options),
     /// Route lookups and loading, beside the BPF LPM trie and the kernel's table
     Fib(fib::Options),
+    /// The cost and the accuracy of a large constellation in the lab
+    Lab(lab::Options),
 }
 
 impl Command {
@@ -29,6 +33,7 @@ impl Command {
         doctor::require_privileges()?;
         match self {
             Self::Forward(options) => forward::run(context, options),
+            Self::Lab(options) => lab::run(context, &options),
             Self::Fib(options) => fib::run(context, &options),
         }
     }

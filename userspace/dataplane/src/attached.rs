@@ -4,19 +4,10 @@
 //! Nothing is pinned: a BPF file system mounted under `ip netns exec`, in a container or in a
 //! sandboxed service ends with its process, and would take forwarding with it.
 
-use std::os::fd::AsFd;
-
 use aya::maps::MapData;
 use orbway_kernel::{Context, IfIndex, Interface, Netlink, XdpMode};
-use orbway_wire::{PortSet, counters::Links};
 
-use crate::{
-    Error, Result,
-    mapped::Mapped,
-    object::{self, NAME_PREFIX, Object, Program},
-    sys,
-    wiring::HELPER_ALIAS,
-};
+use crate::{Result, object::NAME_PREFIX, sys, wiring::HELPER_ALIAS};
 
 /// Whose XDP program an interface has.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -71,23 +62,4 @@ pub(crate) fn detach_except(netlink: &Netlink, kept: &[IfIndex]) -> Result<Vec<S
         netlink.delete_interface(helper.index)?;
     }
     Ok(detached)
-}
-
-/// Makes `ports` of the node that has `interface` drop all they receive, and its other ports not.
-/// This needs no daemon, and lasts through a restart of one.
-pub fn cut_ports(interface: &Interface, ports: PortSet) -> Result<()> {
-    let maps = maps(interface);
-    let links = object::find_map(&maps, "links_v1")
-        .ok_or_else(|| Error::interface(&interface.name, "Orbway is not attached"))?;
-    Mapped::<Links>::new(links)?.cut.set(ports);
-    Ok(())
-}
-
-/// Makes an interface that is no node's port drop all it receives, or stop doing so.
-pub fn set_discarding(netlink: &Netlink, interface: &Interface, discard: bool) -> Result<()> {
-    if discard != interface.xdp.is_some() {
-        let program = discard.then(|| Object::standalone(Program::Discard)).transpose()?;
-        netlink.set_xdp(interface, XdpMode::Generic, program.as_ref().map(AsFd::as_fd))?;
-    }
-    Ok(())
 }

@@ -1,13 +1,13 @@
 //! The programs of `xdp/baselines`, for benchmarks.
 
-use std::{net::IpAddr, os::fd::AsFd, sync::LazyLock, time::Duration};
+use std::{net::IpAddr, os::fd::AsFd, path::Path, sync::LazyLock, time::Duration};
 
 use aya::{
     include_bytes_aligned,
     maps::{DevMap, LpmTrie, MapData, lpm_trie::Key},
     programs::{ProgramFd, TestRun, TestRunOptions},
 };
-use orbway_kernel::{IfIndex, Interface, Netlink, XdpMode};
+use orbway_kernel::{Context, IfIndex, Interface, Netlink, XdpMode};
 use orbway_routes::Prefix;
 use orbway_wire::{
     NodeId,
@@ -20,6 +20,7 @@ use crate::{
     Error, Result, attached,
     mapped::Mapped,
     object::{self, Object},
+    sys,
 };
 
 static BASELINES: LazyLock<&[u8]> =
@@ -53,6 +54,11 @@ impl Program {
         let program = object.program_named(name)?;
         object.take::<DevMap<MapData>>("outputs")?.set(key, output.0, None, 0)?;
         Ok(Self(program))
+    }
+
+    /// Gives it a path, by which another process can attach it.
+    pub fn pin(&self, path: &Path) -> Result<()> {
+        Ok(sys::pin(self.0.as_fd(), path).to("pin a program")?)
     }
 
     /// Attaches it natively.

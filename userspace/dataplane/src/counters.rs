@@ -17,6 +17,10 @@ pub struct PortCounts {
     pub received: Traffic,
     /// What XDP sent.
     pub sent: Traffic,
+    /// Frames in link mode that arrived. They count nowhere else.
+    pub control_received: Traffic,
+    /// Those that were sent.
+    pub control_sent: Traffic,
     /// Packets handed to the kernel.
     pub passed: BTreeMap<PassReason, u64>,
     /// Packets dropped.
@@ -43,6 +47,8 @@ impl Dataplane {
             for counters in cpus.iter().map(|cpu| &cpu.0[port.index()]) {
                 total.received += counters.received;
                 total.sent += counters.sent;
+                total.control_received += counters.control_received;
+                total.control_sent += counters.control_sent;
                 add(&mut total.passed, PassReason::ALL, &counters.passed);
                 add(&mut total.dropped, DropReason::ALL, &counters.dropped);
             }

@@ -7,6 +7,7 @@
 
 mod attached;
 pub mod baseline;
+mod control;
 mod counters;
 mod error;
 mod fanout;
@@ -15,7 +16,9 @@ mod forwarding;
 mod mapped;
 mod object;
 mod paths;
+mod ports;
 mod probe;
+pub mod space;
 mod spec;
 mod sys;
 mod trace;
@@ -24,22 +27,21 @@ mod wiring;
 use std::{collections::BTreeMap, os::fd::AsFd};
 
 use aya::maps::{DevMap, HashMap, MapData};
-use orbway_kernel::{Interface, Netlink, XdpMode};
+use orbway_kernel::{Interface, Netlink, PacketSocket, XdpMode};
 use orbway_wire::{
-    Mac, NodeId, Port, PortSet,
-    entry::Station,
-    ethernet::Ethernet,
-    frame::LinkStart,
-    shared::Word,
+    NodeId, Port, PortSet,
+    counters::Links,
     tables::{Device, GroupKey, NeighbourKey, Tables, interface_slot},
 };
 
 pub use crate::{
-    attached::{Owner, cut_ports, detach, owner, set_discarding},
+    attached::{Owner, detach, owner},
+    control::{Heard, Inbox},
     counters::PortCounts,
     error::{Error, Result},
     forwarding::{Action, Group},
     paths::PathKey,
+    ports::PortPlan,
     probe::{Fate, TestRun, Verdict},
     spec::{Framing, NodeSpec, PortKind, PortSpec, XdpChoice},
     trace::Tracer,
@@ -64,8 +66,14 @@ pub fn verify_programs() -> Result<()> {
 pub fn verify_object(bytes: &[u8]) -> Result<()> {
     let spec = NodeSpec { gateway: true, ..NodeSpec::new(NodeId(1), Vec::new()) };
     let mut object = Object::configured(bytes, &spec, 1, &[])?;
-    let programs =
-        [Program::Transit, Program::Satellite, Program::Ground, Program::Host, Program::Egress];
+    let programs = [
+        Program::Transit,
+        Program::Satellite,
+        Program::Ground,
+        Program::Host,
+        Program::Egress,
+        Program::Control,
+    ];
     programs.into_iter().try_for_each(|program| object.program(program).map(drop))
 }
 
@@ -75,6 +83,12 @@ pub struct Dataplane {
     object: Object,
     wiring: Wiring,
     tables: Mapped<Tables>,
+    links: Mapped<Links>,
+    /// The satellite ports that have a carrier and take our frames.
+    carrying: PortSet,
+    plan: PortPlan,
+    /// Sends on the control interface.
+    sender: Option<PacketSocket>,
     devices: DevMap<MapData>,
     neighbours: HashMap<MapData, Plain<NeighbourKey>, u64>,
     groups: HashMap<MapData, Plain<GroupKey>, u16>,
@@ -95,6 +109,14 @@ impl Dataplane {
         let mut object = Object::for_node(&spec, multiplier, &wiring.take_predecessor())?;
         let mut dataplane = Self {
             tables: Mapped::new(&object.data("tables")?)?,
+            links: Mapped::new(&object.data("links_v1")?)?,
+            carrying: PortSet::default(),
+            plan: PortPlan::default(),
+            sender: wiring
+                .control
+                .as_ref()
+                .map(|pair| PacketSocket::sender(pair.outer.index))
+                .transpose()?,
             devices: object.take("devices")?,
             neighbours: object.take("neighbours")?,
             groups: object.take("groups")?,
@@ -155,7 +177,7 @@ impl Dataplane {
             self.fanouts.wait_for_packets()?;
         }
         self.tables.egress_program.set(true);
-        self.tables.express.set(PortSet::default());
+        self.publish_ports();
         Ok(())
     }
 
@@ -174,6 +196,8 @@ impl Dataplane {
                 Program::serving(wired.kind, &self.spec),
             ));
         }
+        let control = self.wiring.control.as_ref();
+        attachments.extend(control.map(|pair| (&pair.inner, XdpMode::Native, Program::Control)));
         // Verify them all before the first is attached.
         for &(_, _, program) in &attachments {
             self.object.program(program)?;
@@ -204,46 +228,6 @@ impl Dataplane {
     /// The end of the host interface that the kernel routes by, if the node is a gateway.
     pub fn host_interface(&self) -> Option<&Interface> {
         self.wiring.host.as_ref()
-    }
-
-    /// Takes each port's carrier, address and MTU from a fresh list of all interfaces.
-    pub fn refresh_ports(&mut self, interfaces: &[Interface]) {
-        let mut up = PortSet::default();
-        for (&port, wired) in &mut self.wiring.ports {
-            match interfaces.iter().find(|now| now.index == wired.interface.index) {
-                Some(now) => wired.interface = now.clone(),
-                None => wired.interface.running = false,
-            }
-            let Interface { mac, running, mtu, .. } = wired.interface;
-            let carries_frames = running && mtu >= self.spec.frame_length.into();
-            up = up.with(port, wired.kind == PortKind::Satellite && carries_frames);
-            let mtu = match wired.kind {
-                PortKind::Host => self.spec.ip_mtu(),
-                _ => wired.longest_packet(),
-            };
-            let (ends, source) = (&self.tables.ports[port.index()], mac.unwrap_or(Mac::ZERO));
-            ends.own.set(Station { mac: source, mtu });
-            if let Some(spec) = self.spec.ports.iter().find(|spec| spec.port == port) {
-                let ether_type = self.spec.ether_type.into();
-                let ethernet = Ethernet { destination: spec.peer, source, ether_type };
-                let LinkStart(words) = LinkStart::new(ethernet, self.spec.spacecraft);
-                ends.link_start.iter().zip(words).for_each(|(cell, word)| cell.write(word));
-            }
-        }
-        self.tables.satellite_up.set(up);
-        self.tables.express.set(if self.tables.egress_program.get() {
-            PortSet::default()
-        } else {
-            up
-        });
-    }
-
-    /// Whether a port can send.
-    pub fn is_up(&self, port: Port) -> bool {
-        self.wiring.ports.get(&port).is_some_and(|wired| match wired.kind {
-            PortKind::Satellite => self.tables.satellite_up.get().contains(port),
-            _ => wired.interface.running,
-        })
     }
 
     /// The reader of the programs' log, if [`NodeSpec::trace`] is on.

@@ -9,6 +9,7 @@ use orbway_wire::{
     counters::{Links, Path},
     fib::Chunk,
     shared::Shared,
+    space::Emulator,
     tables::Tables,
 };
 
@@ -29,6 +30,8 @@ unsafe impl SharedValue for Links {}
 unsafe impl SharedValue for Path {}
 // SAFETY: as above.
 unsafe impl SharedValue for Chunk {}
+// SAFETY: as above.
+unsafe impl SharedValue for Emulator {}
 // SAFETY: as above.
 unsafe impl<const N: usize> SharedValue for [Shared<u64>; N] {}
 

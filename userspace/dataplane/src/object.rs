@@ -1,13 +1,18 @@
 //! The embedded objects, and loading them.
 
-use std::{os::fd::AsFd, sync::LazyLock};
+use std::{
+    cell::RefCell,
+    os::fd::AsFd,
+    sync::{LazyLock, OnceLock},
+};
 
 use aya::{
     Ebpf, EbpfLoader, VerifierLogLevel, include_bytes_aligned,
-    maps::{Map, MapData, MapError},
+    maps::{Map, MapData, MapError, RingBuf},
     programs::{ProgramFd, Xdp},
 };
 use orbway_kernel::{Context, DetachedMount};
+use orbway_wire::{fib, tables};
 use zerocopy::IntoBytes;
 
 use crate::{Error, NodeSpec, PortKind, Result, paths};
@@ -33,7 +38,7 @@ pub enum Program {
     Inner,
     Outer,
     Claim,
-    Discard,
+    Control,
 }
 
 impl Program {
@@ -57,7 +62,7 @@ impl Program {
             Self::Inner => "orbway_inner",
             Self::Outer => "orbway_outer",
             Self::Claim => "orbway_claim",
-            Self::Discard => "orbway_discard",
+            Self::Control => "orbway_control",
         }
     }
 }
@@ -70,6 +75,11 @@ pub fn loader<'a>() -> EbpfLoader<'a> {
     let mut loader = EbpfLoader::new();
     loader.btf(None).verifier_log_level(VerifierLogLevel::default());
     loader
+}
+
+thread_local! {
+    /// Making a loader parses the kernel's BTF, which takes longer than all the rest of a start.
+    static NODE_LOADER: RefCell<EbpfLoader<'static>> = RefCell::new(loader());
 }
 
 impl Object {
@@ -116,19 +126,41 @@ impl Object {
             })
             .collect();
 
-        let settings = spec.settings(multiplier);
+        // A loader keeps what it is given, so this cannot be borrowed. It is a few octets a node.
+        let settings = Box::leak(Box::new(spec.settings(multiplier))).as_bytes();
+        let if_gateway = |entries: usize| if spec.gateway { entries as u32 } else { 1 };
+        let configure = |loader: &mut EbpfLoader<'static>| {
+            loader
+                .override_global("SETTINGS", settings, true)
+                .map_max_entries("paths_v1", slots)
+                .map_max_entries("traffic_v1", slots)
+                .map_max_entries("fib", if_gateway(fib::CHUNKS))
+                .map_max_entries("neighbours", if_gateway(tables::NEIGHBOURS))
+                .map_max_entries("groups", if_gateway(tables::GROUPS))
+                .map_max_entries("AYA_LOGS", 1 << 20);
+        };
+        if shared.is_empty() {
+            return NODE_LOADER.with_borrow_mut(|loader| {
+                configure(loader);
+                Ok(Self(loader.load(bytes)?))
+            });
+        }
         let mut loader = loader();
-        loader
-            .override_global("SETTINGS", settings.as_bytes(), true)
-            .map_max_entries("paths_v1", slots)
-            .map_max_entries("traffic_v1", slots)
-            .map_max_entries("AYA_LOGS", 1 << 20);
+        configure(&mut loader);
         Self::load(loader, bytes, &shared)
     }
 
-    /// One of the programs that use no map.
-    pub fn standalone(program: Program) -> Result<ProgramFd> {
-        Self::load(loader(), &PROGRAMS, &[])?.program(program)
+    /// [`Program::Claim`]. It uses no map, so all nodes of a process share one.
+    pub fn claim_program() -> Result<ProgramFd> {
+        static LOADED: OnceLock<ProgramFd> = OnceLock::new();
+        let program = match LOADED.get() {
+            Some(program) => program,
+            None => {
+                let program = Self::load(loader(), &PROGRAMS, &[])?.program(Program::Claim)?;
+                LOADED.get_or_init(|| program)
+            }
+        };
+        Ok(program.try_clone().to("duplicate a program's descriptor")?)
     }
 
     pub fn xdp(&mut self, name: &str) -> Result<&mut Xdp> {
@@ -157,9 +189,14 @@ impl Object {
         Ok(self.0.take_map(name).ok_or_else(|| missing(name))?.try_into()?)
     }
 
-    /// Another handle to an array or an array of maps.
+    pub fn ring(&self, name: &str) -> Result<RingBuf<MapData>> {
+        Ok(Map::RingBuf(self.data(name)?).try_into()?)
+    }
+
+    /// Another handle to an array, an array of maps or a ring.
     pub fn data(&self, name: &str) -> Result<MapData> {
-        let (Map::Array(data) | Map::ArrayOfMaps(data)) = self.map(name)? else {
+        let (Map::Array(data) | Map::ArrayOfMaps(data) | Map::RingBuf(data)) = self.map(name)?
+        else {
             return Err(missing(name));
         };
         let fd = data.fd().as_fd().try_clone_to_owned();

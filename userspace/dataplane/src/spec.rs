@@ -80,6 +80,10 @@ pub struct NodeSpec {
     pub hop_limit: u8,
     /// How many labels, sessions and far gateways it can have, together.
     pub paths: u16,
+    /// How many frames of full length make a port's virtual queue congested.
+    pub congestion: u16,
+    /// Whether the daemon sends frames of its own, and so has a control interface.
+    pub sends_frames: bool,
     /// Whether to log every packet's fate.
     pub trace: bool,
     /// Its ports.
@@ -91,6 +95,8 @@ impl NodeSpec {
     pub const DEFAULT_HOP_LIMIT: u8 = 128;
     /// The default of [`Self::paths`].
     pub const DEFAULT_PATHS: u16 = 4096;
+    /// The default of [`Self::congestion`].
+    pub const DEFAULT_CONGESTION: u16 = 32;
 
     /// A node with every default. It is a gateway if it has a ground port.
     pub fn new(id: NodeId, ports: Vec<PortSpec>) -> Self {
@@ -103,6 +109,8 @@ impl NodeSpec {
             ether_type: ethernet::DEFAULT_SATELLITE_TYPE,
             hop_limit: Self::DEFAULT_HOP_LIMIT,
             paths: Self::DEFAULT_PATHS,
+            congestion: Self::DEFAULT_CONGESTION,
+            sends_frames: false,
             trace: false,
             ports,
         }
@@ -122,7 +130,7 @@ impl NodeSpec {
             frame_length: self.frame_length,
             shortest: shortest + ethernet::HEADER_LEN as u16,
             leeway: self.frame_length - shortest,
-            spare: 0,
+            congestion: self.congestion,
             signature: frame::Signature::new(self.ether_type),
             fixed: (self.framing == Framing::Fixed).into(),
             gateway: self.gateway.into(),

@@ -1,9 +1,10 @@
 //! The BPF commands that aya lacks.
 
 use std::{
-    ffi::CStr,
+    ffi::{CStr, CString},
     io,
-    os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd},
+    os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd},
+    path::Path,
 };
 
 use aya::maps::MapData;
@@ -39,6 +40,18 @@ pub struct ProgramInfo {
     pub maps: Vec<u32>,
 }
 
+pub fn pin(object: BorrowedFd<'_>, path: &Path) -> io::Result<()> {
+    let path = CString::new(path.as_os_str().as_encoded_bytes())?;
+    // SAFETY: the attributes are the address of a live string, the descriptor, and no flags.
+    unsafe { bpf(bpf_cmd::BPF_OBJ_PIN, &mut [path.as_ptr() as u64, object.as_raw_fd() as u64]) }
+        .map(drop)
+}
+
+pub fn program_by_id(id: u32) -> io::Result<OwnedFd> {
+    // SAFETY: the attributes hold no address, and the result is a new descriptor.
+    Ok(unsafe { OwnedFd::from_raw_fd(bpf(bpf_cmd::BPF_PROG_GET_FD_BY_ID, &mut [id, 0, 0])?) })
+}
+
 pub fn program_info(id: u32) -> io::Result<ProgramInfo> {
     #[derive(FromBytes, IntoBytes)]
     #[repr(C)]
@@ -48,9 +61,7 @@ pub fn program_info(id: u32) -> io::Result<ProgramInfo> {
         info: u64,
     }
 
-    // SAFETY: the attributes hold no address, and the result is a new descriptor.
-    let program =
-        unsafe { OwnedFd::from_raw_fd(bpf(bpf_cmd::BPF_PROG_GET_FD_BY_ID, &mut [id, 0, 0])?) };
+    let program = program_by_id(id)?;
     let mut maps = vec![0_u32; 64];
     // SAFETY: all zeroes is an empty `bpf_prog_info`.
     let mut info: bpf_prog_info = unsafe { std::mem::zeroed() };

@@ -12,20 +12,21 @@ use orbway_wire::{Mac, Port, tables::interface_slot};
 use tracing::warn;
 
 use crate::{
-    Error, NodeSpec, Owner, PortKind, PortSpec, Result, XdpChoice, attached,
-    object::{Object, Program},
+    Error, NodeSpec, Owner, PortKind, PortSpec, Result, XdpChoice, attached, object::Object,
 };
 
 /// The interface by which the kernel reaches the satellite network.
 pub const HOST_INTERFACE: &str = "orbway0";
 /// Its other end, which runs XDP.
 pub const HOST_XDP_INTERFACE: &str = "orbway0x";
+/// The interface by which the daemon sends frames, and its other end.
+const CONTROL_INTERFACES: [&str; 2] = ["orbwayc", "orbwaycx"];
 /// Marks the interfaces that we made.
 pub const HELPER_ALIAS: &str = "made by orbway; `orbway detach` removes it";
 /// Native XDP on a veth takes what fits a page. The kernel forwards longer packets to an adapter's port.
 const ADAPTER_MTU: u16 = 3000;
 
-/// The veth pair in front of a generic port.
+/// A veth pair that leads into native XDP: in front of a generic port, or of the daemon.
 #[derive(Clone, Debug)]
 pub(crate) struct Adapter {
     pub inner: Interface,
@@ -61,6 +62,14 @@ impl WiredPort {
     }
 }
 
+/// How many queues a helper interface has.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Queues {
+    One,
+    /// A packet then stays on the CPU that it came in on.
+    PerCpu,
+}
+
 /// What to do if the node never becomes active.
 enum Undo {
     Detach(Interface, XdpMode),
@@ -72,6 +81,8 @@ pub struct Wiring {
     pub ports: BTreeMap<Port, WiredPort>,
     /// The kernel's end of the host interface.
     pub host: Option<Interface>,
+    /// The control interface: the daemon sends on its outer end.
+    pub control: Option<Adapter>,
     /// Every interface, before anything was changed.
     found: Vec<Interface>,
     predecessor: Vec<MapData>,
@@ -125,7 +136,16 @@ impl Wiring {
             }
         }
         let (ports, undo) = (BTreeMap::new(), Some(Vec::new()));
-        Ok(Self { netlink, ports, host: None, found, predecessor, claim: None, undo })
+        Ok(Self {
+            netlink,
+            ports,
+            host: None,
+            control: None,
+            found,
+            predecessor,
+            claim: None,
+            undo,
+        })
     }
 
     /// The maps of the programs that were attached when the ports were surveyed.
@@ -138,12 +158,17 @@ impl Wiring {
         for port in &spec.ports {
             let interface = usable(port, spec.frame_length, &self.found)?.clone();
             let mode = self.settle_mode(&interface, port.xdp)?;
-            let adapter =
-                (mode == XdpMode::Generic).then(|| self.adapter(port.port)).transpose()?;
+            let names = ["o", "i"].map(|end| format!("orbway{}{end}", port.port));
+            let adapter = (mode == XdpMode::Generic)
+                .then(|| self.adapter(names.each_ref().map(String::as_str), Queues::PerCpu))
+                .transpose()?;
             self.ports.insert(port.port, WiredPort { kind: port.kind, interface, mode, adapter });
         }
         if spec.gateway {
             self.host_interface(spec)?;
+        }
+        if spec.sends_frames {
+            self.control = Some(self.adapter(CONTROL_INTERFACES, Queues::One)?);
         }
         Ok(())
     }
@@ -167,7 +192,7 @@ impl Wiring {
         }
         let claim = match self.claim.take() {
             Some(claim) => claim,
-            None => Object::standalone(Program::Claim)?,
+            None => Object::claim_program()?,
         };
         let claim = ProgramFd::as_fd(self.claim.insert(claim));
         let mode = match self.netlink.set_xdp(interface, wanted, Some(claim)) {
@@ -183,10 +208,9 @@ impl Wiring {
         Ok(mode)
     }
 
-    fn adapter(&mut self, port: Port) -> Result<Adapter> {
-        let (inner, outer) = (format!("orbway{port}i"), format!("orbway{port}o"));
-        let (outer, inner) = self.helper_pair(&outer, &inner, ADAPTER_MTU, || {
-            for name in [&inner, &outer] {
+    fn adapter(&mut self, [outer, inner]: [&str; 2], queues: Queues) -> Result<Adapter> {
+        let (outer, inner) = self.helper_pair([outer, inner], ADAPTER_MTU, queues, || {
+            for name in [inner, outer] {
                 sysctl::set_if_present(&format!("ipv6/conf/{name}/disable_ipv6"), "1")?;
             }
             Ok(())
@@ -195,8 +219,11 @@ impl Wiring {
     }
 
     fn host_interface(&mut self, spec: &NodeSpec) -> Result<()> {
-        let (host, interface) =
-            self.helper_pair(HOST_INTERFACE, HOST_XDP_INTERFACE, spec.ip_mtu(), || {
+        let (host, interface) = self.helper_pair(
+            [HOST_INTERFACE, HOST_XDP_INTERFACE],
+            spec.ip_mtu(),
+            Queues::PerCpu,
+            || {
                 for name in [HOST_INTERFACE, HOST_XDP_INTERFACE] {
                     // Both ends feed the kernel packets to forward, whatever their source.
                     for (setting, value) in [
@@ -214,7 +241,8 @@ impl Wiring {
                     Offload::TxChecksum.set(name, false)?;
                 }
                 Ok(())
-            })?;
+            },
+        )?;
         self.host = Some(host);
         let wired =
             WiredPort { kind: PortKind::Host, interface, mode: XdpMode::Native, adapter: None };
@@ -225,9 +253,9 @@ impl Wiring {
     /// Finds or makes a pair of which `native` will run native XDP. Both ends have one address.
     fn helper_pair(
         &mut self,
-        plain: &str,
-        native: &str,
+        [plain, native]: [&str; 2],
         mtu: u16,
+        queues: Queues,
         configure: impl FnOnce() -> orbway_kernel::Result<()>,
     ) -> Result<(Interface, Interface)> {
         match self.found.iter().find(|interface| [plain, native].contains(&&*interface.name)) {
@@ -240,8 +268,8 @@ impl Wiring {
             }
             None => {
                 let mac = Some(Mac::from_word(fastrand::u64(..) & !0xFF | 0x02));
-                // With a queue for each CPU, a packet stays on the CPU that it came in on.
-                let queues = std::thread::available_parallelism().map_or(1, NonZero::get) as u32;
+                let cpus = std::thread::available_parallelism().map_or(1, NonZero::get) as u32;
+                let queues = if queues == Queues::PerCpu { cpus } else { 1 };
                 let end = |name| VethEnd { mac, queues, ..VethEnd::new(name, mtu.into()) };
                 self.netlink.add_veth(end(plain), end(native))?;
                 self.on_failure(Undo::Delete(self.netlink.interface(plain)?.index));
@@ -293,7 +321,9 @@ impl Wiring {
                 self.netlink.set_mtu(end.index, spec.ip_mtu().into())?;
             }
         }
-        let kept: Vec<_> = self.interfaces().chain(&self.host).map(|each| each.index).collect();
+        let control = self.control.iter().flat_map(|pair| [&pair.inner, &pair.outer]);
+        let kept = self.interfaces().chain(&self.host).chain(control);
+        let kept: Vec<_> = kept.map(|each| each.index).collect();
         attached::detach_except(&self.netlink, &kept).map(drop)
     }
 }

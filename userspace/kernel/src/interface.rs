@@ -121,12 +121,14 @@ pub struct VethEnd<'a> {
     pub mtu: u32,
     /// How many queues it has each way.
     pub queues: u32,
+    /// Its index, if not the next free one.
+    pub index: Option<IfIndex>,
 }
 
 impl<'a> VethEnd<'a> {
     /// An end in the connection's namespace, with one queue.
     pub fn new(name: &'a str, mtu: u32) -> Self {
-        Self { name, namespace: None, mac: None, mtu, queues: 1 }
+        Self { name, namespace: None, mac: None, mtu, queues: 1, index: None }
     }
 
     /// The same end, in `namespace`.
@@ -137,6 +139,7 @@ impl<'a> VethEnd<'a> {
 
     fn message(self) -> LinkMessage {
         let mut message = LinkUnspec::new_with_name(self.name).mtu(self.mtu).build();
+        message.header.index = self.index.map_or(0, |index| index.0);
         let namespace = self.namespace.map(|namespace| namespace.as_fd().as_raw_fd());
         message.attributes.extend(namespace.map(LinkAttribute::NetNsFd));
         message.attributes.extend(self.mac.map(|mac| LinkAttribute::Address(mac.0.into())));

@@ -56,17 +56,37 @@ impl PacketSocket {
 
     /// Sends `copies` of a frame in one system call. Returns how many the interface took.
     pub fn send_copies(&self, frame: &[u8], copies: usize) -> Result<usize> {
-        let mut part =
-            libc::iovec { iov_base: frame.as_ptr().cast_mut().cast(), iov_len: frame.len() };
-        // SAFETY: all zeroes is an empty `mmsghdr`.
-        let mut header: libc::mmsghdr = unsafe { std::mem::zeroed() };
-        header.msg_hdr.msg_iov = &raw mut part;
-        header.msg_hdr.msg_iovlen = 1;
-        let mut headers = vec![header; copies];
-        // SAFETY: every header points to `part`, and that to `frame`, which the kernel only reads.
-        let sent =
-            unsafe { libc::sendmmsg(self.0.as_raw_fd(), headers.as_mut_ptr(), copies as _, 0) };
-        status(sent).to("send frames")
+        self.send_all(&vec![frame; copies])
+    }
+
+    /// Sends frames with few system calls. Returns how many the interface took; it ends at the
+    /// first that it does not.
+    pub fn send_all(&self, frames: &[impl AsRef<[u8]>]) -> Result<usize> {
+        let part = |frame: &[u8]| libc::iovec {
+            iov_base: frame.as_ptr().cast_mut().cast(),
+            iov_len: frame.len(),
+        };
+        let mut parts: Vec<_> = frames.iter().map(|frame| part(frame.as_ref())).collect();
+        let header = |part: &mut libc::iovec| {
+            // SAFETY: all zeroes is an empty `mmsghdr`.
+            let mut header: libc::mmsghdr = unsafe { std::mem::zeroed() };
+            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (part, 1);
+            header
+        };
+        let mut headers: Vec<_> = parts.iter_mut().map(header).collect();
+        let mut total = 0;
+        for some in headers.chunks_mut(libc::UIO_MAXIOV as usize) {
+            // SAFETY: each header points to its part, and that to a frame, which the kernel only reads.
+            let sent = unsafe {
+                libc::sendmmsg(self.0.as_raw_fd(), some.as_mut_ptr(), some.len() as _, 0)
+            };
+            let sent = status(sent).to("send frames")?;
+            total += sent;
+            if sent < some.len() {
+                break;
+            }
+        }
+        Ok(total)
     }
 
     /// The next frame, or `None` if none comes within `patience`.

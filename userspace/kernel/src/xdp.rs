@@ -67,16 +67,29 @@ impl Netlink {
         mode: XdpMode,
         program: Option<BorrowedFd<'_>>,
     ) -> Result<()> {
+        self.set_xdp_at(interface.index, &interface.name, mode, program)
+    }
+
+    /// [`Self::set_xdp`] for an interface that has not been looked up. Errors call it `name`.
+    pub fn set_xdp_at(
+        &self,
+        index: IfIndex,
+        name: &str,
+        mode: XdpMode,
+        program: Option<BorrowedFd<'_>>,
+    ) -> Result<()> {
         const XDP_FLAGS_SKB_MODE: u32 = 1 << 1;
         const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
         let flags = if mode == XdpMode::Native { XDP_FLAGS_DRV_MODE } else { XDP_FLAGS_SKB_MODE };
         let fd = program.map_or(-1, |program| program.as_raw_fd());
-        let message = LinkUnspec::new_with_index(interface.index.0).append_extra_attribute(
-            LinkAttribute::Xdp(vec![LinkXdp::Fd(fd), LinkXdp::Flags(flags)]),
-        );
+        let message =
+            LinkUnspec::new_with_index(index.0).append_extra_attribute(LinkAttribute::Xdp(vec![
+                LinkXdp::Fd(fd),
+                LinkXdp::Flags(flags),
+            ]));
         let verb = if program.is_some() { "attach" } else { "detach" };
         self.command(Message::SetLink(message.build()), 0)
-            .to(format_args!("{verb} {mode} XDP on {}", interface.name))
+            .to(format_args!("{verb} {mode} XDP on {name}"))
     }
 }
 

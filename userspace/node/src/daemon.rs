@@ -1,26 +1,37 @@
-//! The event loop: control requests, kernel events, the trace log and signals.
+//! The event loop: control requests, kernel events, the links' timers, the trace log and signals.
 
-use std::{future::pending, io, os::fd::AsRawFd, path::Path, time::Duration};
+use std::{
+    future::{pending, poll_fn},
+    io,
+    os::fd::AsRawFd,
+    path::Path,
+    time::{Duration, Instant},
+};
 
 use orbway_dataplane::Tracer;
 use orbway_kernel::{Context, Monitor, Namespace, Netlink};
-use orbway_routes::RouteSet;
+use orbway_link::earliest;
 use tokio::{
     io::{Interest, unix::AsyncFd},
+    runtime::Runtime,
     signal::unix::{SignalKind, signal},
     sync::mpsc,
-    time::{MissedTickBehavior, interval},
+    task::LocalSet,
+    time::{MissedTickBehavior, interval, sleep_until},
 };
-use tracing::{info, warn};
+use tracing::{Instrument, error, info, info_span, warn};
 
 use crate::{
     Config, Error, Node, Result,
     control::{
-        Client, Message, Request, RoutePart,
+        Client, Message, Request,
         server::{Call, Listener},
     },
     doctor, host,
-    routing::{self, Source},
+    links::{ANSWER, HANDOVER, REQUEST},
+    plan::Guidance,
+    requests::{self, Outstanding},
+    routing,
 };
 
 /// How often routers that have not answered are asked again.
@@ -39,64 +50,159 @@ fn lock_namespace() -> Result<Namespace> {
     }
 }
 
-/// Runs a node in the calling thread's namespace, until SIGTERM, SIGINT or a request to detach.
-/// After a signal its programs stay attached and go on forwarding.
-pub fn run(config: Config) -> Result<()> {
+fn runtime() -> Result<Runtime> {
     doctor::require_privileges()?;
-    let _lock = lock_namespace()?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    runtime.to("start the runtime")?.block_on(serve(config))
+    Ok(tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .to("start the runtime")?)
 }
 
-async fn serve(config: Config) -> Result<()> {
-    let mut terminate = signal(SignalKind::terminate()).to("catch SIGTERM")?;
-    let mut interrupt = signal(SignalKind::interrupt()).to("catch SIGINT")?;
-    // Subscribed before the tables are read, so that no change falls between.
-    let monitor = watch(Monitor::open()?)?;
-    let listener = Listener::bind(&config.socket, config.group)?;
-    let mut node = Node::start(config)?;
-    let mut tracer = node.dataplane.tracer()?.map(watch).transpose()?;
-    doctor::warn_of_problems(&node.config);
-    info!("{} is forwarding on {} ports", node.config.name, node.config.ports.len());
-
-    let (caller, mut calls) = mpsc::channel(1);
-    let mut listening = std::pin::pin!(listener.serve(caller));
-    let mut solicit = interval(SOLICIT_EVERY);
-    solicit.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    loop {
+/// Runs a node in the calling thread's namespace, until SIGTERM, SIGINT or a request to stop or to
+/// detach. Unless it was detached, its programs go on forwarding.
+pub fn run(config: Config) -> Result<()> {
+    runtime()?.block_on(async {
+        let mut terminate = signal(SignalKind::terminate()).to("catch SIGTERM")?;
+        let mut interrupt = signal(SignalKind::interrupt()).to("catch SIGINT")?;
+        let daemon = Daemon::start(config)?;
+        doctor::warn_of_problems(&daemon.node.config);
         tokio::select! {
-            () = &mut listening => return Ok(()),
-            Some(Call { request, bulk, reply }) = calls.recv() => {
-                // A request sees every change that was made in the kernel before it.
-                follow_kernel(&mut node, monitor.get_ref());
-                let is_last = matches!(request, Request::Detach);
-                let sent = reply.send(answer(&mut node, request, &bulk));
-                if is_last {
-                    let _ = sent.await;
-                    return Ok(());
-                }
-            }
-            Ok(mut ready) = monitor.readable() => {
-                if follow_kernel(&mut node, monitor.get_ref()) == Backlog::Empty {
-                    ready.clear_ready();
-                }
-            }
-            () = flush_trace(tracer.as_mut()) => {}
-            _ = solicit.tick(), if node.config.spec.gateway => {
-                node.routing.solicit_routers(&node.dataplane);
-            }
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
+            () = daemon.serve() => return Ok(()),
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
         }
+        info!("stopping; XDP goes on forwarding until `orbway detach`");
+        Ok(())
+    })
+}
+
+/// Runs many nodes on the calling thread, each in its namespace, until all have been told to stop.
+/// They share nothing but the thread.
+pub fn run_many(nodes: impl IntoIterator<Item = Result<(Namespace, Config)>>) -> Result<()> {
+    let (runtime, tasks) = (runtime()?, LocalSet::new());
+    let _context = runtime.enter();
+    for node in nodes {
+        let (namespace, config) = node?;
+        let span = info_span!("node", name = config.name);
+        let name = config.name.clone();
+        namespace.join()?;
+        let daemon = span.in_scope(|| Daemon::start(config)).map_err(|error| error.about(name))?;
+        let mut serving = Box::pin(daemon.serve().instrument(span));
+        tasks.spawn_local(poll_fn(move |context| match namespace.join() {
+            Ok(()) => serving.as_mut().poll(context),
+            Err(cause) => {
+                error!("{cause}");
+                std::task::Poll::Ready(())
+            }
+        }));
     }
-    info!("stopping; XDP goes on forwarding until `orbway detach`");
+    runtime.block_on(tasks);
     Ok(())
 }
 
-/// Lets the runtime wait until a [`Monitor`] or a [`Tracer`] has something to read.
+/// A node that has started, and what it waits on.
+struct Daemon {
+    node: Node,
+    listener: Listener,
+    monitor: AsyncFd<Monitor>,
+    inbox: AsyncFd<orbway_dataplane::Inbox>,
+    tracer: Option<AsyncFd<Tracer>>,
+    _lock: Namespace,
+}
+
+fn fetch_plan(config: &Config) -> Guidance {
+    let Some(socket) = &config.plan else { return Guidance::default() };
+    let answer =
+        Client::new(socket).exchange(&serde_json::json!({ "plan": config.name }), Vec::new());
+    let guidance = answer.and_then(|(answer, _)| answer.result());
+    guidance.inspect_err(|error| warn!("there is no flight plan: {error}")).unwrap_or_default()
+}
+
+impl Daemon {
+    fn start(config: Config) -> Result<Self> {
+        let lock = lock_namespace()?;
+        // Before listening: the planner answers no one while it waits for a node.
+        let guidance = fetch_plan(&config);
+        // Subscribed before the tables are read, so that no change falls between.
+        let monitor = watch(Monitor::open()?)?;
+        let listener = Listener::bind(&config.socket, config.group)?;
+        let mut node = Node::start(config, guidance)?;
+        let tracer = node.dataplane.tracer()?.map(watch).transpose()?;
+        let inbox = watch(node.dataplane.inbox()?)?;
+        info!("{} is forwarding on {} ports", node.config.name, node.config.ports.len());
+        Ok(Self { node, listener, monitor, inbox, tracer, _lock: lock })
+    }
+
+    async fn serve(mut self) {
+        let Self { node, listener, monitor, inbox, tracer, .. } = &mut self;
+        let (caller, mut calls) = mpsc::channel(1);
+        let mut listening = std::pin::pin!(listener.serve(caller));
+        let mut solicit = interval(SOLICIT_EVERY);
+        solicit.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut outstanding = Outstanding::default();
+        loop {
+            let deadline = run_protocols(node, &mut outstanding);
+            tokio::select! {
+                () = &mut listening => return,
+                Some(Call { request, bulk, reply }) = calls.recv() => {
+                    // A request sees every change that was made in the kernel before it.
+                    follow_kernel(node, monitor.get_ref());
+                    match request {
+                        Request::Stop => return drop(reply.send(Message::answer(Ok(()))).await),
+                        Request::Detach => {
+                            return drop(reply.send(Message::answer(remove_all(&node.config.socket))).await);
+                        }
+                        Request::Remote(to, request) => outstanding.ask(node, to, (*request, bulk), reply),
+                        _ => drop(reply.send(requests::answer(node, request, &bulk))),
+                    }
+                }
+                Ok(mut ready) = monitor.readable() => {
+                    if follow_kernel(node, monitor.get_ref()) == Backlog::Empty {
+                        ready.clear_ready();
+                    }
+                }
+                Ok(mut ready) = inbox.readable_mut() => {
+                    if node.links.receive(ready.get_inner_mut(), &node.dataplane, Instant::now()) {
+                        ready.clear_ready();
+                    }
+                }
+                () = wake_at(deadline) => {}
+                () = flush_trace(tracer.as_mut()) => {}
+                _ = solicit.tick(), if node.config.spec.gateway => {
+                    node.routing.solicit_routers(&node.dataplane);
+                }
+            }
+        }
+    }
+}
+
+/// Hands out the messages that have arrived, and does what is due. Returns when more will be.
+fn run_protocols(node: &mut Node, outstanding: &mut Outstanding) -> Option<Instant> {
+    let now = Instant::now();
+    while let Some(message) = node.links.dcn.as_mut().and_then(|dcn| dcn.next_message()) {
+        match message.service {
+            REQUEST => requests::serve_remote(node, &message, now),
+            ANSWER => outstanding.take_answer(&message),
+            HANDOVER => serde_json::from_slice(&message.body)
+                .into_iter()
+                .for_each(|parcel| node.take_parcel(parcel)),
+            _ => {}
+        }
+    }
+    earliest([node.links.run(&mut node.dataplane, now), outstanding.expire(now)])
+}
+
+async fn wake_at(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => sleep_until(deadline.into()).await,
+        None => pending().await,
+    }
+}
+
+/// Lets the runtime wait until `source` has something to read.
 #[allow(unsafe_code)]
 fn watch<T: AsRawFd>(source: T) -> Result<AsyncFd<T>> {
-    // SAFETY: both own their descriptor, and keep it open and the same for as long as they live.
+    // SAFETY: each source here owns its descriptor, and keeps it open and the same while it lives.
     let registered = unsafe { AsyncFd::register_with_interest(source, Interest::READABLE) };
     Ok(registered.to("watch a descriptor")?)
 }
@@ -138,37 +244,6 @@ fn follow_kernel(node: &mut Node, monitor: &Monitor) -> Backlog {
     backlog
 }
 
-fn answer(node: &mut Node, request: Request, bulk: &[u8]) -> Message {
-    match request {
-        Request::Status => Message::answer(Ok(node.status())),
-        Request::Add(entry) => Message::answer(node.add(entry)),
-        Request::Delete(key) => Message::answer(node.delete(key)),
-        Request::Entries => Message::answer(Ok(node.entries())),
-        Request::Routes(sources) => routes(node, &sources),
-        Request::CheckTargets(targets) => Message::answer(node.check_targets(&targets)),
-        Request::Load { replace, dry_run } => {
-            let routes = RouteSet::decode(bulk).map_err(Error::input);
-            Message::answer(routes.and_then(|routes| node.load(&routes, replace, dry_run)))
-        }
-        Request::Get(addresses) => Message::answer(node.get(&addresses)),
-        Request::Ports => Message::answer(Ok(node.ports())),
-        Request::Counters => Message::answer(node.counters()),
-        Request::Detach => Message::answer(remove_all(&node.config.socket)),
-    }
-}
-
-fn routes(node: &Node, sources: &[Source]) -> Message {
-    let (mut parts, mut bulk) = (Vec::new(), Vec::new());
-    for source in Source::ALL.into_iter().filter(|source| sources.contains(source)) {
-        for selected in [true, false] {
-            let start = bulk.len();
-            node.routing.routes(source, Some(selected)).encode(&mut bulk);
-            parts.push(RoutePart { source, selected, length: bulk.len() - start });
-        }
-    }
-    Message { bulk, ..Message::answer(Ok(parts)) }
-}
-
 fn remove_all(socket: &Path) -> Result<Vec<String>> {
     let netlink = Netlink::open()?;
     routing::withdraw_from_kernel(&netlink)?;
@@ -180,7 +255,7 @@ fn remove_all(socket: &Path) -> Result<Vec<String>> {
 /// Stops the daemon that listens on `socket`, if any, and leaves the calling thread's namespace as
 /// it was before Orbway. The state file stays. Returns the interfaces that had programs.
 pub fn detach(socket: &Path) -> Result<Vec<String>> {
-    let client = Client { socket: socket.into() };
+    let client = Client::new(socket);
     if client.is_listening() {
         return client.detach();
     }

@@ -3,7 +3,7 @@
 //! An operator's entry covers the configuration file's entry of the same key. Deleting an entry
 //! that only the file has hides it, until the file's entry is changed.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Instant};
 
 use orbway_dataplane::{Dataplane, PortKind};
 use orbway_kernel::Event;
@@ -15,7 +15,10 @@ use crate::{
     Config, Error, Result,
     control::{Added, Loaded},
     entry::{self, Entry, Key},
+    handover::Parcel,
     host,
+    links::Links,
+    plan::{Guidance, Plan},
     routing::{Routing, Source},
     store::{Change, Saved, Store},
 };
@@ -25,6 +28,10 @@ pub struct Node {
     pub(crate) config: Config,
     pub(crate) dataplane: Dataplane,
     pub(crate) routing: Routing,
+    pub(crate) links: Links,
+    pub(crate) plan: Plan,
+    /// The entries of the location that this satellite is about to fill.
+    pub(crate) parcel: Option<Parcel>,
     store: Store,
     /// The operator's entries. Routes are in `routing`.
     added: BTreeMap<Key, Entry>,
@@ -41,10 +48,17 @@ fn is_route(key: &Key) -> bool {
 impl Node {
     /// Builds the node's tables and then attaches it, in the place of any earlier daemon's
     /// programs. If it fails before that, the machine is as it was.
-    pub fn start(config: Config) -> Result<Self> {
+    pub fn start(config: Config, guidance: Guidance) -> Result<Self> {
         let (store, saved) = Store::open(&config.state)?;
+        let mut dataplane = Dataplane::prepare(config.spec.clone())?;
+        for port in config.ports.values().filter(|port| port.kind == PortKind::Satellite) {
+            dataplane.set_rate(port.number, port.bandwidth_mbps);
+        }
         let mut node = Self {
-            dataplane: Dataplane::prepare(config.spec.clone())?,
+            links: Links::new(&config, &mut dataplane, Instant::now()),
+            plan: Plan::default(),
+            parcel: None,
+            dataplane,
             routing: Routing::new(config.kernel_routes),
             config,
             store,
@@ -54,6 +68,8 @@ impl Node {
         };
         node.reread_kernel()?;
         node.restore(saved)?;
+        node.set_links(Vec::new());
+        node.guide(guidance)?;
         node.dataplane.activate()?;
         // XDP forwards from here on, so nothing below is a reason to give up.
         if let Err(error) =
@@ -127,15 +143,16 @@ impl Node {
     /// The labels, destinations and sessions in effect.
     pub fn entries(&self) -> Vec<(Entry, Source)> {
         let configured = self.config.entries.keys().filter(|key| !is_route(key));
-        let configured =
-            configured.filter_map(|&key| Some((key, (self.configured(key)?, Source::Config))));
-        let added = self.added.iter().map(|(&key, entry)| (key, (entry, Source::Static)));
-        let all: BTreeMap<_, _> = configured.chain(added).collect();
-        all.into_values().map(|(entry, source)| (entry.clone(), source)).collect()
+        let configured = configured.filter_map(|&key| self.configured(key).cloned());
+        let layers = (self.plan.entries().map(|entry| (entry, Source::Plan)))
+            .chain(configured.map(|entry| (entry, Source::Config)))
+            .chain(self.added.values().map(|entry| (entry.clone(), Source::Static)));
+        let all: BTreeMap<_, _> = layers.map(|layer| (layer.0.key(), layer)).collect();
+        all.into_values().collect()
     }
 
     /// Makes the data plane's entry for `key`, which is no route, the one in effect.
-    fn install(&mut self, key: Key) -> Result<()> {
+    pub(crate) fn install(&mut self, key: Key) -> Result<()> {
         let entry = self.added.get(&key).or(self.configured(key)).cloned();
         let old_group = self.installed.get(&key).and_then(Entry::group);
         let dataplane = &mut self.dataplane;
@@ -144,7 +161,7 @@ impl Node {
                 dataplane.set_label(incoming, Some((outgoing, port)))?;
             }
             (_, &Some(Entry::Destination { node, primary, secondary })) => {
-                let directions = Directions { primary, secondary: secondary.unwrap_or(primary) };
+                let directions = Directions::plain(primary, secondary.unwrap_or(primary));
                 dataplane.set_destination(node.unwrap_or(NodeId::DEFAULT), Some(directions));
             }
             (_, &Some(Entry::Session { session, ref ports, local, group })) => {
@@ -159,7 +176,8 @@ impl Node {
             }
             (Key::Label(label), _) => dataplane.set_label(label, None)?,
             (Key::Destination(node), _) => {
-                dataplane.set_destination(node.unwrap_or(NodeId::DEFAULT), None)
+                let node = node.unwrap_or(NodeId::DEFAULT);
+                dataplane.set_destination(node, self.plan.directions(node));
             }
             (Key::Session(session), _) => dataplane.set_session(session, None, false)?,
             (Key::Route(_), _) => {}

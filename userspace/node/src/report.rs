@@ -9,8 +9,8 @@ use orbway_wire::{Label, Port};
 use crate::{
     Error, Node, Result,
     control::{
-        Counters, DestinationCounters, LabelCounters, Lookup, LookupAction, PortCounters,
-        PortStatus, SessionCounters, Status,
+        Counters, DcnCounters, DestinationCounters, LabelCounters, Lookup, LookupAction,
+        PortCounters, PortStatus, SessionCounters, Status,
     },
     entry,
     routing::Source,
@@ -32,6 +32,11 @@ impl Node {
             ip_mtu: spec.ip_mtu(),
             routes: counts.into_iter().filter(|&(_, count)| count > 0).collect(),
             fib_bytes: self.dataplane.fib_memory(),
+            location: self
+                .plan
+                .place
+                .as_ref()
+                .map(|place| place.grid.moved(place.start, place.moves)),
             peers: self.config.peers.clone(),
         }
     }
@@ -40,11 +45,28 @@ impl Node {
     pub fn ports(&self) -> Vec<PortStatus> {
         let status = |(&port, section): (&Port, &crate::config::schema::PortSection)| {
             let wired = self.dataplane.ports().get(&port)?;
+            let link = self.plan.links.get(&port);
+            let (state, reason) = match () {
+                () if self.dataplane.is_up(port) => {
+                    ("up", self.links.is_in_doubt(port, &self.dataplane).then_some("unconfirmed"))
+                }
+                () if section.planned == Some(true) && link.is_none() => ("idle", None),
+                () if !wired.interface.running => ("down", Some("no carrier")),
+                () if !self.dataplane.connected().contains(port) => ("down", Some("MTU too small")),
+                () if self.links.deaf().contains(port) => ("down", Some("hears nothing")),
+                () => ("down", Some("not heard")),
+            };
             Some(PortStatus {
                 port,
-                neighbor: section.neighbor.clone(),
-                state: if self.dataplane.is_up(port) { "up" } else { "down" }.into(),
-                available_mbps: section.bandwidth_mbps,
+                neighbor: link.map(|link| link.neighbor.clone()).or(section.neighbor.clone()),
+                state: state.into(),
+                reason: reason.map(String::from),
+                available_mbps: self
+                    .plan
+                    .rates
+                    .get(&port)
+                    .copied()
+                    .unwrap_or(section.bandwidth_mbps),
                 kind: wired.kind,
                 interface: wired.interface.name.clone(),
                 xdp: wired.mode.to_string(),
@@ -57,7 +79,10 @@ impl Node {
 
     /// Its counters.
     pub fn counters(&self) -> Result<Counters> {
-        let mut counters = Counters::default();
+        let dcn = self.links.dcn.as_ref();
+        let dcn =
+            dcn.map(|dcn| DcnCounters { protocol: dcn.counters, frames_made: self.links.carriers });
+        let mut counters = Counters { dcn, ..Counters::default() };
         let interfaces = self.dataplane.netlink().interfaces()?;
         for (port, counts) in self.dataplane.port_counts()? {
             let wired = &self.dataplane.ports()[&port];
@@ -72,6 +97,8 @@ impl Node {
                 interface: name.into(),
                 received: counts.received,
                 sent: counts.sent,
+                control_received: counts.control_received,
+                control_sent: counts.control_sent,
                 passed: counts.passed.iter().map(|(why, &n)| (why.name().into(), n)).collect(),
                 dropped: counts.dropped.iter().map(|(why, &n)| (why.name().into(), n)).collect(),
                 driver_dropped: now.map_or(0, |interface| interface.tx_dropped),

@@ -1,25 +1,38 @@
 //! Datagram mode: each node picks a port by the frame's destination.
 
-use orbway_wire::{DropReason, NodeId, Port, frame::Headers, tables::Tables};
+use orbway_wire::{
+    DropReason, NodeId, Port,
+    datagram::{Compass, Detour},
+    frame::Headers,
+};
 
 use crate::{
     hop::{Hop, Outcome},
-    link,
+    link, queue,
 };
 
-/// The port towards `destination`: the primary one if it is up, else the secondary.
+/// The port towards `destination`.
 #[inline(always)]
-pub fn direction(tables: &Tables, destination: NodeId) -> Result<Port, DropReason> {
+pub fn direction(hop: &Hop, destination: NodeId, detour: &mut Detour) -> Result<Port, DropReason> {
+    let tables = hop.tables;
     let entry = |node: NodeId| tables.destinations[usize::from(node.0)].get();
     let ways = entry(destination)
         .or_else(|| entry(NodeId::DEFAULT))
         .ok_or(DropReason::UnknownDestination)?;
-    link::require_up(tables, ways.primary).or_else(|_| link::require_up(tables, ways.secondary))
+    let compass = Compass {
+        up: tables.satellite_up.get(),
+        grid: tables.grid.get(),
+        twisted: tables.twisted.get(),
+    };
+    compass.steer(ways, hop.port, detour, |port| queue::is_congested(hop, port))
 }
 
 #[inline(always)]
 pub fn forward(hop: &mut Hop, destination: NodeId) -> Outcome {
-    let port = direction(hop.tables, destination)?;
-    link::spend_hop(&mut hop.packet.view::<Headers>(0)?.control.forwarding)?;
+    let mut detour = hop.packet.view::<Headers>(0)?.control.forwarding.detour();
+    let port = direction(hop, destination, &mut detour)?;
+    let forwarding = &mut hop.packet.view::<Headers>(0)?.control.forwarding;
+    link::spend_hop(forwarding)?;
+    forwarding.set_detour(detour);
     link::send_frame(hop, port)
 }

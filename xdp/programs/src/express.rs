@@ -24,12 +24,15 @@ pub fn forward(mut packet: Packet) -> Option<u32> {
     let (tables, links) = (TABLES.get(0)?, LINKS.get(Bank::Live as u32)?);
     let input = hop::port_of(tables, packet.ingress_ifindex());
     let len = packet.len();
-    if !has_frame_length(len) || links.cut.get().contains(input) {
+    if !has_frame_length(len) {
         return None;
     }
     let headers = packet.view::<Headers>(0).ok()?;
     let hop_limit = headers.control.forwarding.hop_limit;
     if !headers.is_busy_frame(setting!(signature)) || hop_limit <= 1 {
+        return None;
+    }
+    if headers.control.dcn.position != 0 {
         return None;
     }
     let forwarding = &mut headers.control.forwarding;
@@ -41,7 +44,7 @@ pub fn forward(mut packet: Packet) -> Option<u32> {
         let port = if_usable(entry.port)?;
         forwarding.selector.set(entry.label.0);
         (port, Some(entry.path))
-    } else if forwarding.is_plainly(Mode::Datagram) {
+    } else if forwarding.is_plainly(Mode::Datagram) && forwarding.detour_hops == 0 {
         (if_usable(tables.destinations[usize::from(selector)].get()?.primary)?, None)
     } else {
         return None;

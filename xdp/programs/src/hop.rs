@@ -18,6 +18,8 @@ use crate::{
 pub enum Stop {
     Drop(DropReason),
     Pass(PassReason),
+    /// It was for this program, and has done its job.
+    Consumed,
 }
 
 impl From<DropReason> for Stop {
@@ -50,10 +52,15 @@ pub struct Hop {
 impl Hop {
     #[inline(always)]
     pub fn new(packet: Packet, ifindex: u32, bank: Bank) -> Option<Self> {
+        Self::at(packet, bank, |tables| port_of(tables, ifindex))
+    }
+
+    #[inline(always)]
+    pub fn at(packet: Packet, bank: Bank, port: impl FnOnce(&Tables) -> Port) -> Option<Self> {
         let tables = TABLES.get(0)?;
         Some(Self {
             packet,
-            port: port_of(tables, ifindex),
+            port: port(tables),
             tables,
             links: LINKS.get(bank as u32)?,
             counters: maps::counters(bank)?,
@@ -66,11 +73,22 @@ impl Hop {
         self.counters[self.port.index()].received.count(self.packet.len());
     }
 
+    #[inline(always)]
+    pub fn count_control_received(&mut self) {
+        self.counters[self.port.index()].control_received.count(self.packet.len());
+    }
+
+    #[inline(always)]
+    pub fn count_control_sent(&mut self, port: Port) {
+        self.counters[port.index()].control_sent.count(self.packet.len());
+    }
+
     /// The verdict for `outcome`, which is `success` if all went well.
     #[inline(always)]
     pub fn conclude(&mut self, outcome: Outcome, success: u32) -> u32 {
         match outcome {
             Ok(()) => success,
+            Err(Stop::Consumed) => XDP_DROP,
             Err(Stop::Pass(reason)) => {
                 self.count_passed(reason);
                 XDP_PASS
@@ -95,9 +113,15 @@ impl Hop {
         trace::sent(&self.packet, port);
     }
 
+    /// Whether the packet will really be sent, and is no test packet.
+    #[inline(always)]
+    pub fn is_live(&self) -> bool {
+        self.bank == Bank::Live
+    }
+
     #[inline(always)]
     fn slot(&self, path: PathSlot) -> PathSlot {
-        if self.bank == Bank::Live { path } else { PathSlot::SCRATCH }
+        if self.is_live() { path } else { PathSlot::SCRATCH }
     }
 
     #[inline(always)]

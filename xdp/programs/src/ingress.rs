@@ -10,7 +10,7 @@ use orbway_wire::{
 };
 
 use crate::{
-    datagram, encapsulation,
+    control, datagram, encapsulation,
     hop::{Hop, Outcome, Stop},
     label, link,
     maps::setting,
@@ -32,13 +32,15 @@ pub enum Arrival {
 pub fn receive(packet: Packet, arrival: Arrival, bank: Bank) -> u32 {
     let ifindex = packet.ingress_ifindex();
     let Some(mut hop) = Hop::new(packet, ifindex, bank) else { return XDP_ABORTED };
-    let outcome = if hop.links.cut.get().contains(hop.port) {
-        Err(DropReason::LinkCut.into())
-    } else {
-        hop.count_received();
-        match arrival {
-            Arrival::Transit | Arrival::Gateway(Side::Satellite) => switch(&mut hop, arrival),
-            Arrival::Gateway(side) => route(&mut hop, side),
+    let outcome = match arrival {
+        Arrival::Gateway(side @ (Side::Ground | Side::Host)) => {
+            hop.count_received();
+            route(&mut hop, side)
+        }
+        _ if control::is_link_frame(&mut hop.packet) => control::receive(&mut hop),
+        _ => {
+            hop.count_received();
+            switch(&mut hop, arrival)
         }
     };
     hop.conclude(outcome, XDP_REDIRECT)
@@ -71,6 +73,7 @@ fn switch(hop: &mut Hop, arrival: Arrival) -> Outcome {
                 && headers.is_busy_frame(setting!(signature))
                 && headers.control.forwarding.is_known_version() =>
         {
+            control::collect_segment(headers, hop.port);
             &headers.control.forwarding
         }
         _ => return diagnose(&mut hop.packet),

@@ -7,6 +7,7 @@
 #![allow(missing_docs, reason = "the `xdp` attribute drops the comment of the function it wraps")]
 
 mod adapter;
+mod control;
 mod datagram;
 mod egress;
 mod encapsulation;
@@ -19,6 +20,7 @@ mod link;
 mod maps;
 mod multicast;
 mod packet;
+mod queue;
 mod router;
 mod trace;
 
@@ -95,10 +97,10 @@ pub fn orbway_claim(_: XdpContext) -> u32 {
     XDP_PASS
 }
 
-/// Cuts a lab link at a host's end.
+/// Runs on the frames that the daemon makes.
 #[xdp]
-pub fn orbway_discard(_: XdpContext) -> u32 {
-    XDP_DROP
+pub fn orbway_control(context: XdpContext) -> u32 {
+    control::inject(Packet::new(context)).unwrap_or(XDP_DROP)
 }
 
 /// The verifier refuses this loop, so a program that could panic does not load.

@@ -16,6 +16,7 @@ use crate::{
     hop::{self, Hop, Outcome},
     maps::{FANOUTS, setting},
     packet::Packet,
+    queue,
 };
 
 /// `port`, if it is a satellite port that can send.
@@ -47,10 +48,23 @@ pub fn write_link_fields(headers: &mut Headers, tables: &Tables, links: &Links, 
     headers.start_link(LinkStart([first.read(), second.read()]), channel, count);
 }
 
-/// Makes a frame ready for the link of `port`, and counts it as sent.
+/// Makes a frame ready for the link of `port`. It takes a waiting DCN segment along.
+#[inline(always)]
+pub fn prepare(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
+    let is_live = hop.is_live();
+    let headers = hop.packet.view(0)?;
+    write_link_fields(headers, hop.tables, hop.links, port);
+    if is_live && let Some(segment) = hop.tables.outboxes[port.index()].take() {
+        headers.control.dcn = segment;
+    }
+    queue::join(hop, port);
+    Ok(())
+}
+
+/// Prepares a frame, and counts it as sent.
 #[inline(always)]
 pub fn stamp(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
-    write_link_fields(hop.packet.view(0)?, hop.tables, hop.links, port);
+    prepare(hop, port)?;
     hop.count_sent(port);
     Ok(())
 }

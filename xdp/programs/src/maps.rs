@@ -2,7 +2,7 @@
 
 use aya_ebpf::{
     bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, xdp_action::XDP_DROP},
-    btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, PerCpuArray},
+    btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, PerCpuArray, RingBuf},
     helpers::generated::bpf_redirect_map,
     macros::btf_map,
 };
@@ -11,6 +11,7 @@ use orbway_wire::{
     counters::{Bank, Counters, Links, Path, Traffic},
     entry::FanoutSlot,
     fib::{self, Chunk},
+    mailbox::Received,
     tables::{self, Device, GroupKey, NeighbourKey, Tables},
 };
 
@@ -34,6 +35,8 @@ static GROUPS: HashMap<GroupKey, u16, { tables::GROUPS }, ON_DEMAND> = HashMap::
 pub static DEVICES: DevMap<{ Device::COUNT }> = DevMap::new();
 #[btf_map(name = "fanouts")]
 pub static FANOUTS: ArrayOfMaps<Fanout, { FanoutSlot::COUNT }> = ArrayOfMaps::new();
+#[btf_map(name = "inbox")]
+pub static INBOX: RingBuf<Received, { 32 << 10 }> = RingBuf::new();
 
 #[btf_map(name = "counters_v1")]
 static COUNTERS: PerCpuArray<Counters, { Bank::COUNT }> = PerCpuArray::new();

@@ -3,10 +3,11 @@
 
 use orbway_wire::{
     DropReason, Mac, PassReason, Port,
+    datagram::Detour,
     entry::NextHop,
     ethernet::{self, Ethernet},
     fib,
-    frame::Mode,
+    frame::{Headers, Mode},
     ip::{Header, Scope},
     tables::NeighbourKey,
 };
@@ -61,6 +62,7 @@ pub fn route<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
     }
 
     let slot = fib::lookup(hop.tables.fib.get(), H::FAMILY, destination, maps::chunk);
+    let mut detour = Detour::default();
     let exit = match hop.tables.next_hops[slot.index()].get() {
         NextHop::None => return Err(PassReason::NoRoute.into()),
         NextHop::Local => return Err(PassReason::Local.into()),
@@ -79,7 +81,7 @@ pub fn route<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
             Flow { mode: Mode::Label, selector: label.0, path },
         ),
         NextHop::Datagram { node, path } => Exit::Satellite(
-            datagram::direction(hop.tables, node)?,
+            datagram::direction(hop, node, &mut detour)?,
             Flow { mode: Mode::Datagram, selector: node.0, path },
         ),
     };
@@ -103,6 +105,7 @@ pub fn route<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
         Exit::Ground(port, mac) => link::send_packet(hop, port, mac),
         Exit::Satellite(port, flow) => {
             encapsulation::wrap::<H>(hop, flow, length)?;
+            hop.packet.view::<Headers>(0)?.control.forwarding.set_detour(detour);
             link::send_new_frame(hop, port)
         }
     }

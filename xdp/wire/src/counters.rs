@@ -55,13 +55,17 @@ pub struct PortCounters {
     pub received: Traffic,
     /// What XDP sent.
     pub sent: Traffic,
+    /// Frames in link mode that arrived. They count nowhere else.
+    pub control_received: Traffic,
+    /// Those that were sent.
+    pub control_sent: Traffic,
     /// By [`PassReason`].
     pub passed: [u64; 16],
     /// By [`DropReason`].
-    pub dropped: [u64; 44],
+    pub dropped: [u64; 40],
 }
 
-const _: () = assert!(PassReason::ALL.len() <= 16 && DropReason::ALL.len() <= 44);
+const _: () = assert!(PassReason::ALL.len() <= 16 && DropReason::ALL.len() <= 40);
 
 /// One CPU's counters, by port.
 pub type Counters = [PortCounters; Port::COUNT];
@@ -71,8 +75,23 @@ pub type Counters = [PortCounters; Port::COUNT];
 pub struct Links {
     /// The next frame count, by port and virtual channel.
     pub frame_counts: [[Shared<u32>; Channel::COUNT]; Port::COUNT],
-    /// Ports that drop all they receive. This is how the lab cuts a link and leaves its carrier up.
-    pub cut: Entry<PortSet>,
+    /// By port.
+    pub ports: [LinkState; Port::COUNT],
+    /// The ports whose continuity checks go unanswered. The daemon keeps it for its successor.
+    pub silent: Entry<PortSet>,
+}
+
+/// What the programs have seen of one link.
+#[repr(C)]
+pub struct LinkState {
+    /// When the port's virtual queue will be empty, in nanoseconds of the monotonic clock.
+    pub busy_until: Shared<u64>,
+    /// The OAM field of the last check or answer, as the low six octets of a little-endian word.
+    pub last_oam: Shared<u64>,
+    /// How many continuity checks and answers have arrived.
+    pub heard: Shared<u32>,
+    /// How many of them were answers.
+    pub answers: Shared<u32>,
 }
 
 /// The state of one label, destination or session, which all CPUs share.

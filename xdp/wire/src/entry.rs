@@ -4,6 +4,7 @@ use core::marker::PhantomData;
 
 use crate::{
     Label, Mac, NodeId, PathSlot, Port, PortSet,
+    datagram::Hand,
     shared::{Shared, Word},
 };
 
@@ -131,15 +132,30 @@ impl Packed for Option<Swap> {
 pub struct Directions {
     /// The port on the shortest path.
     pub primary: Port,
-    /// The port to use when that one is down. Equal to `primary` where there is no other.
+    /// The port to use when that one is congested or down. Equal to `primary` if there is none.
     pub secondary: Port,
+    /// How many links the path by the primary ports has, or zero if that is not known. Without it
+    /// there is no [detour](crate::datagram).
+    pub hops: u8,
+    /// The side that a detour starts to.
+    pub hand: Hand,
+}
+
+impl Directions {
+    /// Ways that say nothing of the path beyond.
+    pub const fn plain(primary: Port, secondary: Port) -> Self {
+        Self { primary, secondary, hops: 0, hand: Hand::Ascending }
+    }
 }
 
 impl Packed for Option<Directions> {
-    type Word = Shared<u16>;
+    type Word = Shared<u32>;
 
     fn pack(self) -> u64 {
-        self.map_or(0, |ways| ways.primary.pack() | ways.secondary.pack() << 8 | 1 << 15)
+        self.map_or(0, |Directions { primary, secondary, hops, hand }| {
+            let rest = u64::from(hops) << 16 | (hand as u64) << 24;
+            primary.pack() | secondary.pack() << 8 | 1 << 15 | rest
+        })
     }
 
     #[inline(always)]
@@ -147,7 +163,39 @@ impl Packed for Option<Directions> {
         (bits != 0).then_some(Directions {
             primary: Port::unpack(bits),
             secondary: Port::unpack(bits >> 8),
+            hops: (bits >> 16) as u8,
+            hand: Hand::from_bit((bits >> 24) as u8),
         })
+    }
+}
+
+/// How long a port takes to send an octet, in 1,024ths of a nanosecond.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pace(pub u64);
+
+impl Pace {
+    /// That of a link of so many megabits a second.
+    pub fn of_mbps(mbps: f64) -> Self {
+        Self((8000.0 * 1024.0 / mbps) as u64)
+    }
+
+    /// The nanoseconds that `octets` take.
+    #[inline(always)]
+    pub const fn time(self, octets: u64) -> u64 {
+        self.0.wrapping_mul(octets) >> 10
+    }
+}
+
+impl Packed for Pace {
+    type Word = Shared<u64>;
+
+    fn pack(self) -> u64 {
+        self.0
+    }
+
+    #[inline(always)]
+    fn unpack(bits: u64) -> Self {
+        Self(bits)
     }
 }
 

@@ -6,7 +6,12 @@ use zerocopy::{
     network_endian::{U16, U32},
 };
 
-use crate::{NodeId, ethernet::Ethernet, payload};
+use crate::{
+    NodeId,
+    datagram::{Detour, Hand},
+    ethernet::Ethernet,
+    payload,
+};
 
 /// The length of the insert zone, which a standard decoder must be told.
 pub const INSERT_ZONE_LEN: usize = size_of::<ExtendedControl>();
@@ -25,6 +30,8 @@ pub struct Channel(u8);
 impl Channel {
     /// How many there are.
     pub const COUNT: usize = 64;
+    /// Frames in link mode.
+    pub const LINK: Self = Self(0);
     /// The IP service.
     pub const IP: Self = Self(1);
     /// Frames that hold only idle data.
@@ -102,14 +109,14 @@ pub enum Mode {
 pub struct Forwarding {
     /// Version (4 bits), spare (2), mode (2).
     kind: u8,
-    /// Traffic class (3 bits), spare (5).
+    /// Traffic class (3 bits), then of the [`Detour`]: hand (1), taken (1), dead ends (3).
     class: u8,
     /// The label, destination or session.
     pub selector: U16,
     /// How many more links the frame may cross, this one included.
     pub hop_limit: u8,
-    /// Kept for datagram routing's detours. Zero at the origin.
-    pub detour: u8,
+    /// [`Detour::hops`].
+    pub detour_hops: u8,
     /// The node that made the frame.
     pub origin: U16,
     /// Tells apart the origin's paths, which may all end with the same label.
@@ -129,7 +136,7 @@ impl Forwarding {
             class: class << 5,
             selector: U16::new(selector),
             hop_limit,
-            detour: 0,
+            detour_hops: 0,
             origin: U16::new(origin.0),
             flow: U16::ZERO,
             sequence: U32::ZERO,
@@ -163,6 +170,24 @@ impl Forwarding {
     pub const fn class(&self) -> u8 {
         self.class >> 5
     }
+
+    /// What a datagram remembers of failures.
+    #[inline(always)]
+    pub const fn detour(&self) -> Detour {
+        Detour {
+            hops: self.detour_hops,
+            hand: Hand::from_bit(self.class >> 4),
+            taken: self.class & 8 != 0,
+            dead_ends: self.class & 7,
+        }
+    }
+
+    /// Changes that.
+    #[inline(always)]
+    pub const fn set_detour(&mut self, Detour { hops, hand, taken, dead_ends }: Detour) {
+        self.detour_hops = hops;
+        self.class = self.class & 0xE0 | (hand as u8) << 4 | (taken as u8) << 3 | dead_ends & 7;
+    }
 }
 
 /// The OAM field. It crosses one link.
@@ -177,6 +202,17 @@ pub struct Oam {
     pub node: U16,
     /// Milliseconds between the sender's continuity checks.
     pub interval: U16,
+}
+
+impl Oam {
+    /// The function of a continuity check. The neighbour's XDP program answers it.
+    pub const CHECK: u8 = 1 << 4;
+    /// The function of the answer.
+    pub const ANSWER: u8 = 2 << 4;
+    /// The bits of [`Self::function`] that hold the function.
+    pub const FUNCTION: u8 = 0xF0;
+    /// The bit by which a check says that its sender hears nothing on this link.
+    pub const REMOTE_DEFECT: u8 = 1 << 3;
 }
 
 /// The data communication network field: a tenth of a block of control data. It crosses one link.

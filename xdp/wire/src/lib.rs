@@ -10,16 +10,19 @@
 #![deny(unsafe_code)]
 
 pub mod counters;
+pub mod datagram;
 pub mod entry;
 pub mod ethernet;
 pub mod fib;
 pub mod frame;
 mod id;
 pub mod ip;
+pub mod mailbox;
 pub mod payload;
 mod reason;
 mod settings;
 pub mod shared;
+pub mod space;
 pub mod tables;
 #[cfg(feature = "std")]
 mod text;

@@ -36,7 +36,6 @@ macro_rules! reasons {
 reasons! {
     /// Why a packet was dropped.
     DropReason {
-        LinkCut "link_cut" "The lab has cut this link",
         Truncated "truncated" "Shorter than its headers say",
         WrongPort "wrong_port" "A satellite frame on a port that is not a satellite port",
         BadFrameLength "bad_frame_length" "Not the network's frame length",
@@ -59,6 +58,7 @@ reasons! {
         TooBig "too_big" "Over the MTU, where the kernel cannot fragment it or answer",
         Unresolved "unresolved" "The next hop has not answered ARP or neighbour discovery",
         NoRoom "no_room" "The driver's buffer has no room for the frame's headers or padding",
+        NoWayRound "no_way_round" "A datagram has been all round a failure, and found no way on",
     }
 }
 

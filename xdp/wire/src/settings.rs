@@ -19,8 +19,8 @@ pub struct Settings {
     pub shortest: u16,
     /// How much longer a frame may be.
     pub leeway: u16,
-    /// Zero.
-    pub spare: u16,
+    /// How many frames of full length make a virtual queue congested.
+    pub congestion: u16,
     /// 1 for fixed framing, 0 for short.
     pub fixed: u8,
     /// 1 if the node routes IP.

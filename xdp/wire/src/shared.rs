@@ -44,6 +44,42 @@ macro_rules! word {
 }
 word!(u16 AtomicU16, u32 AtomicU32, u64 AtomicU64);
 
+impl Shared<u64> {
+    /// Replaces the value, in no order with other writes. A program may do this too.
+    #[inline(always)]
+    pub fn overwrite(&self, value: u64) {
+        // SAFETY: the cell is live and aligned, and such a store is one instruction.
+        unsafe { self.0.get().write_volatile(value) }
+    }
+
+    /// Adds one if the value is `number`, and says whether it was.
+    #[cfg(target_arch = "bpf")]
+    #[inline(always)]
+    pub fn claim(&self, number: u64) -> bool {
+        let found: u64;
+        // SAFETY: an atomic operation on a live and aligned cell.
+        unsafe {
+            core::arch::asm!(
+                "r0 = cmpxchg_64({cell} + 0, r0, {next})",
+                cell = in(reg) self.0.get(),
+                next = in(reg) number.wrapping_add(1),
+                inout("r0") number => found,
+                options(nostack),
+            );
+        }
+        found == number
+    }
+
+    /// Adds one if the value is `number`, and says whether it was.
+    #[cfg(not(target_arch = "bpf"))]
+    pub fn claim(&self, number: u64) -> bool {
+        use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+        // SAFETY: the cell is live and aligned.
+        let cell = unsafe { AtomicU64::from_ptr(self.0.get()) };
+        cell.compare_exchange(number, number.wrapping_add(1), SeqCst, SeqCst).is_ok()
+    }
+}
+
 impl Shared<u32> {
     /// Adds one, and returns what it was.
     #[cfg(target_arch = "bpf")]

@@ -5,9 +5,10 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::{
     Port, PortSet,
-    entry::{Directions, Entry, NextHop, Replication, Station, Swap},
+    entry::{Directions, Entry, NextHop, Pace, Replication, Station, Swap},
     fib::{NextHopSlot, Roots},
     ip::{Address, Family},
+    mailbox::Outbox,
     shared::Shared,
 };
 
@@ -28,8 +29,15 @@ pub struct Tables {
     pub satellite: Entry<PortSet>,
     /// The satellite ports that can send.
     pub satellite_up: Entry<PortSet>,
-    /// Those of them that the express path may use: all, unless [`Self::egress_program`].
+    /// Those of them that the express path may use: it keeps no queue, writes no DCN segment and
+    /// does not know of [`Self::egress_program`].
     pub express: Entry<PortSet>,
+    /// [`Compass::grid`](crate::datagram::Compass::grid).
+    pub grid: Entry<PortSet>,
+    /// [`Compass::twisted`](crate::datagram::Compass::twisted).
+    pub twisted: Entry<PortSet>,
+    /// The ports that have a [`Pace`], and so a virtual queue.
+    pub metered: Entry<PortSet>,
     /// The ports that run generic XDP.
     pub generic: Entry<PortSet>,
     /// Whether every port runs the egress program. Then that program writes all link headers, so
@@ -37,6 +45,8 @@ pub struct Tables {
     pub egress_program: Entry<bool>,
     /// By port number.
     pub ports: [Ends; Port::COUNT],
+    /// By port number.
+    pub outboxes: [Outbox; Port::COUNT],
     /// By [`interface_slot`].
     pub interfaces: [Entry<Port>; 1 << INTERFACE_BITS],
     /// By [`NextHopSlot`].
@@ -56,6 +66,8 @@ pub struct Ends {
     pub own: Entry<Station>,
     /// A satellite port's [`LinkStart`](crate::frame::LinkStart).
     pub link_start: [Shared<u64>; 2],
+    /// Its rate, if it is one of [`Tables::metered`].
+    pub pace: Entry<Pace>,
 }
 
 /// Where an interface's port number is in [`Tables::interfaces`]. The loader picks a multiplier

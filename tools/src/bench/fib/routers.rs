@@ -92,7 +92,7 @@ impl Gateway {
         command.args(["run", "--config", "node.toml"]).current_dir(folder);
         command.env("ORBWAY_LOG", "error").stdin(Stdio::null()).stdout(Stdio::null());
         let daemon = namespace.run(|| command.spawn().to("start a daemon"))?;
-        let client = Client { socket: folder.join("socket") };
+        let client = Client::new(folder.join("socket"));
         let mut gateway = Self { namespace, daemon, client, binary };
         wait_for("the daemon", || match gateway.daemon.try_wait().to("watch the daemon")? {
             Some(_) => Err(Error::failed("the daemon did not start")),

@@ -172,9 +172,7 @@ impl Subject {
 
         let out = Port::from_bits(1);
         match self {
-            Self::Datagram => {
-                node.set_destination(FAR_NODE, Some(Directions { primary: out, secondary: out }))
-            }
+            Self::Datagram => node.set_destination(FAR_NODE, Some(Directions::plain(out, out))),
             Self::Label | Self::LabelFixed => {
                 node.set_label(label_at(index), Some((label_at(index + 1), out)))?
             }

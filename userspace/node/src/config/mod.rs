@@ -6,10 +6,12 @@ use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     net::IpAddr,
     path::{Path, PathBuf},
+    time::Duration,
 };
 
 use nix::unistd::{Gid, Group};
 use orbway_dataplane::{NodeSpec, PortKind, PortSpec};
+use orbway_link::dcn;
 use orbway_routes::Peers;
 use orbway_wire::{Mac, Port};
 use toml::Spanned;
@@ -51,6 +53,12 @@ pub struct Config {
     pub state: PathBuf,
     /// How many routes of each family are copied to the kernel one by one.
     pub kernel_routes: usize,
+    /// The socket that the flight plan comes from.
+    pub plan: Option<PathBuf>,
+    /// The time between continuity checks, if there are any.
+    pub oam_interval: Option<Duration>,
+    /// The DCN's key, if the node takes part.
+    pub dcn_key: Option<dcn::Key>,
 }
 
 impl Config {
@@ -89,7 +97,12 @@ impl Config {
             ..PortSpec::new(port.number, port.kind, &port.interface)
         };
         let plain = NodeSpec::new(node.id, ports.values().map(port_spec).collect());
+        let oam_interval = file.oam.as_ref().and_then(|oam| oam.get_ref().interval());
+        let secret = |dcn: &schema::Dcn| schema::secret(dcn.key.as_ref(), dcn.key_file.as_ref());
+        let dcn_secret = file.dcn.as_ref().map(|dcn| source.check(dcn, secret)).transpose()?;
         let spec = NodeSpec {
+            congestion: limits.congestion_frames,
+            sends_frames: oam_interval.is_some() || dcn_secret.is_some(),
             spacecraft: node.spacecraft_id.unwrap_or(plain.spacecraft),
             gateway: plain.gateway || !node.addresses.is_empty(),
             framing: network.framing,
@@ -116,6 +129,9 @@ impl Config {
             },
             state: control.state.clone().unwrap_or_else(state),
             kernel_routes: limits.kernel_routes,
+            plan: control.plan.clone(),
+            oam_interval,
+            dcn_key: dcn_secret.as_deref().map(dcn::Key::new),
         };
         config.add_entries(source, &file.route)?;
         config.add_entries(source, &file.label)?;
@@ -182,10 +198,16 @@ fn check_port(
         Err("`kind` must be `satellite` or `ground`".into())
     } else if port.kind == PortKind::Ground && port.peer_mac.is_some() {
         Err("only a satellite port takes `peer_mac`".into())
-    } else if port.bandwidth_mbps.is_some_and(|rate| !(rate.is_finite() && rate > 0.0)) {
-        Err("`bandwidth_mbps` must be above zero".into())
     } else {
-        Ok(())
+        port.bandwidth_mbps.map_or(Ok(()), check_rate)
+    }
+}
+
+/// Refuses megabits a second that no link has.
+pub fn check_rate(mbps: f64) -> std::result::Result<(), String> {
+    match (0.001..=1e7).contains(&mbps) {
+        true => Ok(()),
+        false => Err(format!("a bandwidth of {mbps} Mbit/s is not between 0.001 and 10000000")),
     }
 }
 

@@ -2,7 +2,7 @@
 
 #![allow(missing_docs, reason = "the manual describes every key")]
 
-use std::{collections::BTreeMap, net::IpAddr, path::PathBuf};
+use std::{collections::BTreeMap, fs, io::Read, net::IpAddr, path::PathBuf, time::Duration};
 
 use orbway_dataplane::{Framing, NodeSpec, PortKind, XdpChoice};
 use orbway_routes::{NodeRef, Peers, Prefix, TargetFields};
@@ -24,6 +24,8 @@ pub struct File {
     #[serde(default)]
     pub control: Control,
     pub limits: Option<Spanned<Limits>>,
+    pub oam: Option<Spanned<Oam>>,
+    pub dcn: Option<Spanned<Dcn>>,
     #[serde(default)]
     pub peers: BTreeMap<String, Spanned<NodeId>>,
     #[serde(default)]
@@ -102,6 +104,48 @@ pub struct Control {
     pub socket: Option<PathBuf>,
     pub group: Option<Spanned<String>>,
     pub state: Option<PathBuf>,
+    pub plan: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Oam {
+    pub interval_ms: u16,
+}
+
+impl Oam {
+    /// The time between checks, unless there are none.
+    pub fn interval(self) -> Option<Duration> {
+        (self.interval_ms > 0).then(|| Duration::from_millis(self.interval_ms.into()))
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Dcn {
+    pub key: Option<String>,
+    pub key_file: Option<PathBuf>,
+}
+
+/// The secret that a table gives as `key`, or names as `key_file`.
+pub fn secret(key: Option<&String>, file: Option<&PathBuf>) -> Result<Vec<u8>, String> {
+    const SHORTEST: usize = 16;
+    let mut secret = Vec::new();
+    match (key, file) {
+        (Some(key), None) => secret.extend(key.bytes()),
+        (None, Some(path)) => drop(
+            fs::File::open(path)
+                .and_then(|file| file.take(4096).read_to_end(&mut secret))
+                .map_err(|error| format!("{}: {error}", path.display()))?,
+        ),
+        _ => return Err("give either `key` or `key_file`".into()),
+    }
+    match secret.trim_ascii() {
+        secret if secret.len() < SHORTEST => {
+            Err(format!("a key has at least {SHORTEST} characters"))
+        }
+        secret => Ok(secret.into()),
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -109,11 +153,16 @@ pub struct Control {
 pub struct Limits {
     pub paths: u16,
     pub kernel_routes: usize,
+    pub congestion_frames: u16,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { paths: NodeSpec::DEFAULT_PATHS, kernel_routes: 10_000 }
+        Self {
+            paths: NodeSpec::DEFAULT_PATHS,
+            kernel_routes: 10_000,
+            congestion_frames: NodeSpec::DEFAULT_CONGESTION,
+        }
     }
 }
 
@@ -127,6 +176,7 @@ pub struct PortSection {
     pub peer_mac: Option<Mac>,
     pub bandwidth_mbps: Option<f64>,
     pub xdp: Option<XdpChoice>,
+    pub planned: Option<bool>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

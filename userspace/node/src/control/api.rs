@@ -5,12 +5,15 @@
 use std::{collections::BTreeMap, net::IpAddr};
 
 use orbway_dataplane::{Framing, PortKind};
+use orbway_link::dcn;
+use orbway_orbit::Location;
 use orbway_routes::{NodeRef, Peers, Prefix, Target};
 use orbway_wire::{Label, Mac, NodeId, Port, SessionId, counters::Traffic};
 use serde::{Deserialize, Serialize};
 
 use crate::{
     entry::{Entry, Key},
+    plan::Guidance,
     routing::Source,
 };
 
@@ -23,10 +26,17 @@ pub(crate) enum Request {
     Entries,
     Routes(Vec<Source>),
     CheckTargets(Vec<Target>),
-    Load { replace: bool, dry_run: bool },
+    Load {
+        replace: bool,
+        dry_run: bool,
+    },
     Get(Vec<IpAddr>),
     Ports,
     Counters,
+    Guide(Guidance),
+    /// Has another node answer, over the DCN.
+    Remote(NodeId, Box<Request>),
+    Stop,
     Detach,
 }
 
@@ -42,6 +52,7 @@ pub struct Status {
     pub ip_mtu: u16,
     pub routes: BTreeMap<Source, usize>,
     pub fib_bytes: usize,
+    pub location: Option<Location>,
     pub peers: Peers,
 }
 
@@ -95,6 +106,7 @@ pub struct PortStatus {
     pub port: Port,
     pub neighbor: Option<String>,
     pub state: String,
+    pub reason: Option<String>,
     pub available_mbps: Option<f64>,
     pub kind: PortKind,
     pub interface: String,
@@ -110,6 +122,14 @@ pub struct Counters {
     pub destinations: Vec<DestinationCounters>,
     pub sessions: Vec<SessionCounters>,
     pub drops: BTreeMap<String, u64>,
+    pub dcn: Option<DcnCounters>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct DcnCounters {
+    #[serde(flatten)]
+    pub protocol: dcn::Counters,
+    pub frames_made: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -119,6 +139,8 @@ pub struct PortCounters {
     pub interface: String,
     pub received: Traffic,
     pub sent: Traffic,
+    pub control_received: Traffic,
+    pub control_sent: Traffic,
     pub passed: BTreeMap<String, u64>,
     pub dropped: BTreeMap<String, u64>,
     pub driver_dropped: u64,

@@ -1,7 +1,7 @@
 //! The calling side of the control socket.
 
 use std::{
-    io::{self, ErrorKind, Read, Write},
+    io::{self, ErrorKind},
     net::IpAddr,
     os::unix::net::UnixStream,
     path::PathBuf,
@@ -9,12 +9,14 @@ use std::{
 };
 
 use orbway_routes::{RouteSet, Target};
-use serde::de::DeserializeOwned;
+use orbway_wire::NodeId;
+use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Added, Counters, Loaded, Lookup, Message, PortStatus, Request, RoutePart, Status};
 use crate::{
     Error, Result,
     entry::{Entry, Key},
+    plan::Guidance,
     routing::Source,
 };
 
@@ -26,29 +28,39 @@ const PATIENCE: Duration = Duration::from_secs(300);
 pub struct Client {
     /// Its control socket.
     pub socket: PathBuf,
+    /// The node that it is to pass each request to, over the DCN.
+    pub remote: Option<NodeId>,
+    /// How long it may take to answer.
+    pub patience: Duration,
 }
 
 impl Client {
+    /// The way to the daemon that listens on `socket`.
+    pub fn new(socket: impl Into<PathBuf>) -> Self {
+        Self { socket: socket.into(), remote: None, patience: PATIENCE }
+    }
+
     /// Whether a daemon is listening.
     pub fn is_listening(&self) -> bool {
         let absent = [ErrorKind::NotFound, ErrorKind::ConnectionRefused];
         UnixStream::connect(&self.socket).err().is_none_or(|error| !absent.contains(&error.kind()))
     }
 
-    fn exchange(&self, request: &Message) -> io::Result<Message> {
-        let mut stream = UnixStream::connect(&self.socket)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE))?;
-        [&request.header()[..], &request.json, &request.bulk]
-            .into_iter()
-            .try_for_each(|part| stream.write_all(part))?;
-        let mut header = [0; 8];
-        stream.read_exact(&mut header)?;
-        let (json, bulk) = Message::lengths(header);
-        let mut answer = Message { json: vec![0; json], bulk: vec![0; bulk] };
-        stream.read_exact(&mut answer.json)?;
-        stream.read_exact(&mut answer.bulk)?;
-        Ok(answer)
+    /// Sends any request. Returns the answer, and the connection for whatever follows that.
+    pub fn exchange(
+        &self,
+        request: &impl Serialize,
+        bulk: Vec<u8>,
+    ) -> Result<(Message, UnixStream)> {
+        let request = Message { json: serde_json::to_vec(request).map_err(Error::failed)?, bulk };
+        let exchange = || {
+            let mut stream = UnixStream::connect(&self.socket)?;
+            stream.set_read_timeout(Some(self.patience))?;
+            stream.set_write_timeout(Some(self.patience))?;
+            request.write(&mut stream)?;
+            Ok((Message::read(&mut stream)?, stream))
+        };
+        exchange().map_err(|error| self.explain(&error))
     }
 
     fn explain(&self, error: &io::Error) -> Error {
@@ -70,46 +82,45 @@ impl Client {
 
     fn call_with<T: DeserializeOwned>(
         &self,
-        request: &Request,
+        request: Request,
         bulk: Vec<u8>,
     ) -> Result<(T, Vec<u8>)> {
-        let json = serde_json::to_vec(request).map_err(Error::failed)?;
-        let answer =
-            self.exchange(&Message { json, bulk }).map_err(|error| self.explain(&error))?;
-        let result: Result<T> = serde_json::from_slice(&answer.json).map_err(|error| {
-            Error::failed(format!("the daemon's answer is not understood: {error}"))
-        })?;
-        Ok((result?, answer.bulk))
+        let request = match self.remote {
+            Some(node) => Request::Remote(node, request.into()),
+            None => request,
+        };
+        let (answer, _) = self.exchange(&request, bulk)?;
+        Ok((answer.result()?, answer.bulk))
     }
 
-    fn call<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+    fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
         Ok(self.call_with(request, Vec::new())?.0)
     }
 
     /// Who the node is.
     pub fn status(&self) -> Result<Status> {
-        self.call(&Request::Status)
+        self.call(Request::Status)
     }
 
     /// Adds an entry, in the place of any with its key.
     pub fn add(&self, entry: Entry) -> Result<Added> {
-        self.call(&Request::Add(entry))
+        self.call(Request::Add(entry))
     }
 
     /// Deletes an entry. Returns whose it was.
     pub fn delete(&self, key: Key) -> Result<Source> {
-        self.call(&Request::Delete(key))
+        self.call(Request::Delete(key))
     }
 
     /// The labels, destinations and sessions in effect.
     pub fn entries(&self) -> Result<Vec<(Entry, Source)>> {
-        self.call(&Request::Entries)
+        self.call(Request::Entries)
     }
 
     /// The routes of `sources`, in sets that each have one source and are all in use or all not.
     pub fn routes(&self, sources: &[Source]) -> Result<Vec<(Source, bool, RouteSet)>> {
         let (parts, bulk): (Vec<RoutePart>, _) =
-            self.call_with(&Request::Routes(sources.into()), Vec::new())?;
+            self.call_with(Request::Routes(sources.into()), Vec::new())?;
         let mut rest = &bulk[..];
         let decode = |part: RoutePart| {
             let bytes = rest.split_off(..part.length).unwrap_or_default();
@@ -120,14 +131,14 @@ impl Client {
 
     /// Refuses a node that takes no routes, and targets that its routes cannot have.
     pub fn check_targets(&self, targets: &[Target]) -> Result<()> {
-        self.call(&Request::CheckTargets(targets.into()))
+        self.call(Request::CheckTargets(targets.into()))
     }
 
     /// Loads routes, all or none.
     pub fn load(&self, routes: &RouteSet, replace: bool, dry_run: bool) -> Result<Loaded> {
         let mut bulk = Vec::new();
         routes.encode(&mut bulk);
-        Ok(self.call_with(&Request::Load { replace, dry_run }, bulk)?.0)
+        Ok(self.call_with(Request::Load { replace, dry_run }, bulk)?.0)
     }
 
     /// What the XDP program does with a packet to each address.
@@ -136,23 +147,33 @@ impl Client {
         const AT_ONCE: usize = 4096;
         let mut results = Vec::with_capacity(addresses.len());
         for some in addresses.chunks(AT_ONCE) {
-            results.extend(self.call::<Vec<Lookup>>(&Request::Get(some.into()))?);
+            results.extend(self.call::<Vec<Lookup>>(Request::Get(some.into()))?);
         }
         Ok(results)
     }
 
     /// The node's ports.
     pub fn ports(&self) -> Result<Vec<PortStatus>> {
-        self.call(&Request::Ports)
+        self.call(Request::Ports)
     }
 
     /// The node's counters.
     pub fn counters(&self) -> Result<Counters> {
-        self.call(&Request::Counters)
+        self.call(Request::Counters)
+    }
+
+    /// Gives the node part of its flight plan.
+    pub fn guide(&self, guidance: Guidance) -> Result<()> {
+        self.call(Request::Guide(guidance))
+    }
+
+    /// Has the daemon end, and leave its programs forwarding.
+    pub fn stop(&self) -> Result<()> {
+        self.call(Request::Stop)
     }
 
     /// Has the daemon remove its programs and end. Returns the interfaces that it left.
     pub fn detach(&self) -> Result<Vec<String>> {
-        self.call(&Request::Detach)
+        self.call(Request::Detach)
     }
 }

@@ -11,7 +11,6 @@ use std::{
 
 use nix::unistd::{Gid, chown};
 use orbway_kernel::Context;
-use serde::Serialize;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -48,14 +47,6 @@ impl Reply {
     }
 }
 
-impl Message {
-    /// The answer for `result`.
-    pub fn answer(result: Result<impl Serialize>) -> Self {
-        let json = serde_json::to_vec(&result).unwrap_or_default();
-        Self { json, bulk: Vec::new() }
-    }
-}
-
 /// The socket's file, which goes when the daemon ends in good order.
 pub struct Listener {
     socket: UnixListener,
@@ -69,7 +60,7 @@ impl Listener {
             if !existing.file_type().is_socket() {
                 return Err(Error::input("exists, and is not a socket").about(path.display()));
             }
-            if (Client { socket: path.into() }).is_listening() {
+            if (Client::new(path)).is_listening() {
                 return Err(
                     Error::failed("another daemon is listening there").about(path.display())
                 );

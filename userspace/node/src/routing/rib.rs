@@ -31,10 +31,12 @@ pub enum Source {
     BgpS,
     /// BGP-4.
     Bgp,
+    /// The flight plan. It gives no routes, only other entries.
+    Plan,
 }
 
 impl Source {
-    /// Every source, the most preferred first.
+    /// Every source of routes, the most preferred first.
     pub const ALL: [Self; 8] = [
         Self::Local,
         Self::Connected,
@@ -56,7 +58,7 @@ impl Source {
 
 impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(Self::NAMES[*self as usize])
+        f.write_str(Self::NAMES.get(*self as usize).unwrap_or(&"plan"))
     }
 }
 

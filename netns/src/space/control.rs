@@ -1,0 +1,330 @@
+//! Keeps the emulator's links and the nodes' plans equal to the scenario, the sky and the faults.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Mutex,
+    time::Duration,
+};
+
+use orbway_node::{Error, Result, control::Client, plan::Guidance};
+use orbway_orbit::{Seconds, Sky};
+use orbway_wire::Port;
+use tracing::debug;
+
+use super::{
+    Health, LinkState, Pace, State,
+    clock::Clock,
+    emulator::{Emulator, Setting},
+    flight::{Flight, Transition, Wiring},
+    lock,
+};
+use crate::{Between, Conditions, Jack, Lab, LinkChange};
+
+/// The most seconds of the lab's time that are flown in one go.
+const LONGEST_LEAP: f64 = 300.0;
+/// A daemon that takes longer is left behind, and given its whole plan later.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// A sender, a receiver, and for a fixed link the sender's port.
+pub type Way = (usize, usize, Option<Port>);
+
+/// What has been done to a way.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Rule {
+    is_cut: bool,
+    conditions: Conditions,
+}
+
+pub struct Control<'a> {
+    lab: &'a Lab,
+    emulator: &'a Mutex<Emulator>,
+    ports: Vec<(usize, Port)>,
+    /// By jack of a fixed link, the other one and the scenario's conditions.
+    fixed: BTreeMap<Jack, (Jack, Conditions)>,
+    rules: BTreeMap<Way, Rule>,
+    failed: BTreeSet<usize>,
+    flight: Option<Flight>,
+    pub clock: Clock,
+    /// The time that the links' delays are of.
+    shown: Seconds,
+    /// The nodes that have missed an order.
+    behind: BTreeSet<usize>,
+    /// By jack, the rate that its node has been told.
+    rates: Vec<Option<f64>>,
+    health: Health,
+}
+
+impl<'a> Control<'a> {
+    pub fn new(
+        lab: &'a Lab,
+        emulator: &'a Mutex<Emulator>,
+        sky: Option<Sky>,
+        pace: Pace,
+    ) -> Result<Self> {
+        let topology = &lab.topology;
+        let ways = topology.links.iter().flat_map(|link| {
+            [[0, 1], [1, 0]].map(|[a, b]| (link.ends[a].jack, (link.ends[b].jack, link.conditions)))
+        });
+        let mut control = Self {
+            lab,
+            emulator,
+            ports: topology.ports_by_jack(),
+            fixed: ways.collect(),
+            rules: BTreeMap::new(),
+            failed: BTreeSet::new(),
+            flight: sky.map(|sky| Flight::new(sky, topology)).transpose()?,
+            clock: Clock::new(pace),
+            shown: Seconds(0.0),
+            behind: BTreeSet::new(),
+            rates: vec![None; topology.jacks],
+            health: Health::default(),
+        };
+        control.rewire(None);
+        Ok(control)
+    }
+
+    /// Sets every link of the emulator: the moving ones as in `wiring`, or else as the flight has them.
+    fn rewire(&mut self, wiring: Option<&Wiring>) {
+        let positions =
+            self.flight.as_ref().map(|flight| flight.positions(self.shown)).unwrap_or_default();
+        let wiring = wiring.or(self.flight.as_ref().map(|flight| &flight.wiring));
+        let setting = |jack: Jack| {
+            let (from, port) = self.ports[jack.0];
+            let (far, only, usual) = match self.fixed.get(&jack) {
+                Some(&(far, conditions)) => (far, Some(port), conditions),
+                None => {
+                    let far = wiring?[jack.0]?;
+                    let delay = positions[from].distance(positions[self.ports[far.0].0]).delay();
+                    (
+                        far,
+                        None,
+                        Conditions { delay_ms: Some(delay.ms()), ..self.lab.topology.conditions },
+                    )
+                }
+            };
+            let to = self.ports[far.0].0;
+            let rule = self.rules.get(&(from, to, only)).copied().unwrap_or_default();
+            let is_cut = rule.is_cut || self.failed.contains(&from) || self.failed.contains(&to);
+            Some(Setting { to: Some(far), is_cut, conditions: rule.conditions.or(usual) })
+        };
+        let settings: Vec<_> = (0..self.ports.len())
+            .map(|jack| (Jack(jack), setting(Jack(jack)).unwrap_or_default()))
+            .collect();
+        lock(self.emulator).set(settings.iter().copied());
+        for (jack, setting) in settings.into_iter().filter(|(_, setting)| setting.to.is_some()) {
+            let (rate, (node, port)) = (setting.conditions.bandwidth_mbps, self.ports[jack.0]);
+            if std::mem::replace(&mut self.rates[jack.0], rate) != rate && self.clock.has_started()
+            {
+                self.order(node, Guidance { rates: vec![(port, rate)], ..Guidance::default() });
+            }
+        }
+    }
+
+    fn client(&self, node: usize) -> Client {
+        Client { patience: PATIENCE, ..self.lab.client(node) }
+    }
+
+    fn order(&mut self, node: usize, guidance: Guidance) {
+        let has_daemon = self.lab.topology.nodes[node].id.is_some();
+        if has_daemon
+            && !self.behind.contains(&node)
+            && let Err(error) = self.client(node).guide(guidance)
+        {
+            debug!("{error}");
+            self.behind.insert(node);
+        }
+    }
+
+    /// All of a node's plan.
+    pub fn plan(&self, node: usize) -> Guidance {
+        let (topology, emulator) = (&self.lab.topology, lock(self.emulator));
+        let jacks = topology
+            .links_of(node)
+            .map(|(_, near, _)| (near.port, near.jack))
+            .chain(topology.nodes[node].antennas());
+        let rates = jacks
+            .filter(|&(_, jack)| emulator.link(jack).0.to.is_some())
+            .map(|(port, jack)| (port, self.rates[jack.0]))
+            .collect();
+        drop(emulator);
+        Guidance {
+            rates,
+            ..self.flight.as_ref().map(|flight| flight.plan(topology, node)).unwrap_or_default()
+        }
+    }
+
+    fn follow_sky(&mut self) {
+        let Some(flight) = &mut self.flight else { return };
+        let Transition { both, orders } = flight.follow_sky(&self.lab.topology);
+        self.rewire(Some(&both));
+        orders.into_iter().for_each(|(node, guidance)| self.order(node, guidance));
+        self.rewire(None);
+    }
+
+    /// Flies to `time`, or if that is far some of the way. Returns how far it came.
+    pub fn fly(&mut self, time: Seconds) -> Seconds {
+        for node in self.behind.clone() {
+            if self.client(node).is_listening() && self.client(node).guide(self.plan(node)).is_ok()
+            {
+                self.behind.remove(&node);
+            }
+        }
+        let Some(Flight { sky, .. }) = self.flight.as_mut().filter(|_| time > self.shown) else {
+            return time;
+        };
+        let (mut end, mut has_changed) = (time.0.min(self.shown.0 + LONGEST_LEAP), false);
+        while sky.now().0 + 1.0 <= end {
+            let changes = sky.step();
+            self.health.handovers += changes.handovers;
+            has_changed |= changes.routes;
+            // Tables pass from satellite to satellite one move at a time.
+            end = if changes.moved { sky.now().0 } else { end };
+        }
+        self.shown = Seconds(end);
+        if has_changed {
+            self.follow_sky()
+        } else {
+            self.rewire(None)
+        }
+        self.shown
+    }
+
+    /// Holds the clock back if the flight has fallen far behind it.
+    pub fn slip(&mut self) {
+        let behind = self.clock.now().0 - self.shown.0;
+        if self.flight.is_some() && behind > 5.0 * self.clock.pace.scale.max(1.0) {
+            self.health.slipped_s += behind;
+            self.clock.set(self.shown, self.clock.pace);
+        }
+    }
+
+    /// A gateway finds by itself that a satellite is lost to it, and takes another.
+    fn apply_faults(&mut self) {
+        self.rewire(None);
+        let Some(flight) = &mut self.flight else { return };
+        let cuts = self
+            .rules
+            .iter()
+            .filter(|(_, rule)| rule.is_cut)
+            .flat_map(|(&(a, b, _), _)| [(a, b), (b, a)]);
+        let failures = flight
+            .gateways
+            .iter()
+            .flat_map(|&gateway| self.failed.iter().map(move |&node| (gateway, node)));
+        let barred = cuts.chain(failures).filter_map(|(below, above)| {
+            Some((
+                flight.gateways.iter().position(|&node| node == below)?,
+                flight.satellite(above)?,
+            ))
+        });
+        if flight.sky.bar(barred.collect()).routes {
+            self.follow_sky();
+        }
+    }
+
+    /// The ways that `between` means now.
+    pub fn ways(&self, between: &Between) -> Result<Vec<Way>> {
+        let ([from, to], ends) = self.lab.topology.fixed_links(between)?;
+        if !ends.is_empty() {
+            return Ok(ends
+                .iter()
+                .map(|end| (end.node, from + to - end.node, Some(end.port)))
+                .collect());
+        }
+        let is_it = |link: &LinkState| (link.from, link.to) == (from, to);
+        let are_apart = |flight: &Flight| {
+            flight
+                .satellite(from)
+                .zip(flight.satellite(to))
+                .is_some_and(|(a, b)| !flight.sky.constellation.may_link(a, b))
+        };
+        match between.port {
+            _ if self.flight.as_ref().is_some_and(are_apart) => Err(between.absent()),
+            Some(port)
+                if !self.links(Some(from)).iter().any(|link| is_it(link) && link.port == port) =>
+            {
+                Err(between.absent())
+            }
+            _ => Ok([(from, to, None), (to, from, None)]
+                .into_iter()
+                .take(2 - usize::from(between.one_way))
+                .collect()),
+        }
+    }
+
+    pub fn change_link(&mut self, between: &Between, change: LinkChange) -> Result<()> {
+        if let LinkChange::Set(conditions) = change {
+            conditions.check().map_err(Error::Input)?;
+        }
+        for way in self.ways(between)? {
+            let rule = self.rules.entry(way).or_default();
+            match change {
+                LinkChange::Down | LinkChange::Up => rule.is_cut = change == LinkChange::Down,
+                LinkChange::Set(conditions) => rule.conditions = conditions.or(rule.conditions),
+                LinkChange::Reset => rule.conditions = Conditions::default(),
+            }
+        }
+        self.rules.retain(|_, rule| *rule != Rule::default());
+        self.apply_faults();
+        Ok(())
+    }
+
+    pub fn set_failed(&mut self, node: usize, failed: bool) {
+        if failed {
+            self.failed.insert(node)
+        } else {
+            self.failed.remove(&node)
+        };
+        self.apply_faults();
+    }
+
+    pub fn state(&self) -> State {
+        let unseen = self.flight.iter().flat_map(|flight| {
+            flight
+                .gateways
+                .iter()
+                .enumerate()
+                .filter(|&(gateway, _)| flight.sky.uplinks(gateway).is_empty())
+        });
+        let Health { handovers, slipped_s, .. } = self.health;
+        State {
+            time: self.clock.now(),
+            pace: self.clock.pace,
+            cuts: self
+                .rules
+                .iter()
+                .filter(|(_, rule)| rule.is_cut)
+                .map(|(&(from, to, _), _)| (from, to))
+                .collect(),
+            failed: self.failed.clone(),
+            unseen: unseen.map(|(_, &node)| node).collect(),
+            health: Health { handovers, slipped_s, ..lock(self.emulator).health() },
+        }
+    }
+
+    pub fn links(&self, node: Option<usize>) -> Vec<LinkState> {
+        let emulator = lock(self.emulator);
+        let carries = |Setting { is_cut, conditions, .. }: Setting| {
+            !is_cut
+                && conditions.loss_percent < Some(30.0)
+                && conditions.bit_error_rate < Some(1e-5)
+        };
+        let link = |(jack, &(from, port)): (usize, &(usize, Port))| {
+            let (setting, losses) = emulator.link(Jack(jack));
+            let far = setting.to?;
+            let ((to, to_port), Setting { is_cut, conditions, .. }) = (self.ports[far.0], setting);
+            let is_sound = carries(setting) && carries(emulator.link(far).0);
+            node.is_none_or(|node| node == from || node == to).then_some(LinkState {
+                from,
+                port,
+                to,
+                to_port,
+                is_cut,
+                is_sound,
+                conditions,
+                losses,
+            })
+        };
+        self.ports.iter().enumerate().filter_map(link).collect()
+    }
+}

@@ -1,0 +1,117 @@
+//! Which ports can send, and how.
+
+use orbway_kernel::Interface;
+use orbway_wire::{
+    Mac, NodeId, Port, PortSet,
+    entry::{Pace, Station},
+    ethernet::Ethernet,
+    frame::LinkStart,
+    shared::Word,
+};
+
+use crate::{Dataplane, PortKind};
+
+/// What is known of a node's satellite ports beforehand.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PortPlan {
+    /// Those that have no link now.
+    pub idle: PortSet,
+    /// [`Compass::grid`](orbway_wire::datagram::Compass::grid).
+    pub grid: PortSet,
+    /// [`Compass::twisted`](orbway_wire::datagram::Compass::twisted).
+    pub twisted: PortSet,
+}
+
+impl Dataplane {
+    /// Takes each port's carrier, address and MTU from a fresh list of all interfaces.
+    pub fn refresh_ports(&mut self, interfaces: &[Interface]) {
+        let mut up = PortSet::default();
+        for (&port, wired) in &mut self.wiring.ports {
+            match interfaces.iter().find(|now| now.index == wired.interface.index) {
+                Some(now) => wired.interface = now.clone(),
+                None => wired.interface.running = false,
+            }
+            let Interface { mac, running, mtu, .. } = wired.interface;
+            let carries_frames = running && mtu >= self.spec.frame_length.into();
+            up = up.with(port, wired.kind == PortKind::Satellite && carries_frames);
+            let mtu = match wired.kind {
+                PortKind::Host => self.spec.ip_mtu(),
+                _ => wired.longest_packet(),
+            };
+            let (ends, source) = (&self.tables.ports[port.index()], mac.unwrap_or(Mac::ZERO));
+            ends.own.set(Station { mac: source, mtu });
+            if let Some(spec) = self.spec.ports.iter().find(|spec| spec.port == port) {
+                let ether_type = self.spec.ether_type.into();
+                let ethernet = Ethernet { destination: spec.peer, source, ether_type };
+                let LinkStart(words) = LinkStart::new(ethernet, self.spec.spacecraft);
+                ends.link_start.iter().zip(words).for_each(|(cell, word)| cell.write(word));
+            }
+        }
+        self.carrying = up;
+        self.publish_ports();
+    }
+
+    /// Says which ports have a link, and what kind.
+    pub fn plan_ports(&mut self, plan: PortPlan) {
+        self.plan = plan;
+        self.tables.grid.set(plan.grid);
+        self.tables.twisted.set(plan.twisted);
+        self.publish_ports();
+    }
+
+    /// Gives a satellite port a virtual queue that drains at `mbps`, or takes it away.
+    pub fn set_rate(&mut self, port: Port, mbps: Option<f64>) {
+        self.tables.ports[port.index()].pace.set(mbps.map_or(Pace(0), Pace::of_mbps));
+        self.tables.metered.set(self.tables.metered.get().with(port, mbps.is_some()));
+        self.publish_ports();
+    }
+
+    /// The satellite ports that should have a link now, whether or not it works.
+    pub fn connected(&self) -> PortSet {
+        PortSet(self.carrying.0 & !self.plan.idle.0)
+    }
+
+    /// Those of them that work.
+    pub fn usable(&self) -> PortSet {
+        self.tables.satellite_up.get()
+    }
+
+    /// The working port that a datagram for `node` would leave by, detours aside.
+    pub fn port_towards(&self, node: NodeId) -> Option<Port> {
+        let entry = |node: NodeId| self.tables.destinations[usize::from(node.0)].get();
+        let ways = entry(node).or(entry(NodeId::DEFAULT))?;
+        [ways.primary, ways.secondary].into_iter().find(|&port| self.usable().contains(port))
+    }
+
+    /// The ports whose continuity checks go unanswered.
+    pub fn silent(&self) -> PortSet {
+        self.links.silent.get()
+    }
+
+    /// Changes those.
+    pub fn set_silent(&mut self, ports: PortSet) {
+        self.links.silent.set(ports);
+        self.publish_ports();
+    }
+
+    /// Tells the programs which ports they may use, and by which path.
+    pub(crate) fn publish_ports(&self) {
+        let tables = &self.tables;
+        let up = PortSet(self.connected().0 & !self.silent().0);
+        tables.satellite_up.set(up);
+        let is_plain = |port: &Port| {
+            !tables.egress_program.get()
+                && !tables.metered.get().contains(*port)
+                && tables.outboxes[port.index()].waiting() == 0
+        };
+        tables.express.set(up.iter().filter(is_plain).collect());
+    }
+
+    /// Whether a port can send.
+    pub fn is_up(&self, port: Port) -> bool {
+        self.wiring.ports.get(&port).is_some_and(|wired| match wired.kind {
+            PortKind::Satellite => self.tables.satellite_up.get().contains(port),
+            _ => wired.interface.running,
+        })
+    }
+}

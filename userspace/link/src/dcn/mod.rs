@@ -1,0 +1,304 @@
+//! The data communication network: messages between nodes, carried in the frames' DCN fields.
+//! `docs/control.md` gives every octet.
+//!
+//! Each [`hop`] is a reliable, authenticated stream to a neighbour. On those, this module routes and
+//! floods. Over them, a [`stream`] to each far node keeps messages in order when a link or a node
+//! on the way fails.
+
+mod hop;
+mod packet;
+mod stream;
+
+use std::{
+    collections::{BTreeMap, HashSet, VecDeque},
+    time::Instant,
+};
+
+use orbway_wire::{NodeId, Port, PortSet, frame};
+use serde::{Deserialize, Serialize};
+
+use self::{
+    hop::Hop,
+    packet::{Header, Kind},
+    stream::Stream,
+};
+pub use self::{hop::Key, stream::LONGEST_MESSAGE};
+use crate::earliest;
+
+/// How many floods are remembered, so that none is passed on twice.
+const REMEMBERED: usize = 4096;
+/// The most octets that wait for acknowledgement, to all nodes together.
+const MOST_UNACKNOWLEDGED: usize = 8 << 20;
+
+/// Who a message is for within a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Service(pub u8);
+
+/// A message that has arrived.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Message {
+    /// Its sender.
+    pub from: NodeId,
+    /// The port that its last part came by.
+    pub port: Port,
+    /// Who it is for.
+    pub service: Service,
+    /// What it says.
+    pub body: Vec<u8>,
+}
+
+/// Why a message was not taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    /// It is too long.
+    #[error("the message is longer than the DCN's limit")]
+    TooLong,
+    /// Too much waits already.
+    #[error("too many DCN messages are waiting")]
+    Full,
+}
+
+/// What has happened so far.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "the manual describes every field")]
+pub struct Counters {
+    pub messages_sent: u64,
+    pub messages_received: u64,
+    pub messages_abandoned: u64,
+    pub packets_forwarded: u64,
+    pub packets_dropped: u64,
+    pub segments_sent: u64,
+    pub blocks_resent: u64,
+    pub bad_crc: u64,
+    pub bad_key: u64,
+}
+
+/// The port towards a node, where the forwarding tables have one.
+pub type Router<'a> = &'a dyn Fn(NodeId) -> Option<Port>;
+
+/// One node's end of the DCN.
+pub struct Dcn {
+    id: NodeId,
+    key: Key,
+    /// Greater than that of this node's earlier daemons.
+    incarnation: u64,
+    random: fastrand::Rng,
+    serial: u32,
+    hops: BTreeMap<Port, Hop>,
+    streams: BTreeMap<NodeId, Stream>,
+    /// The port by which each node's last packet came.
+    learned: BTreeMap<NodeId, Port>,
+    floods: (HashSet<(NodeId, u64, u32)>, VecDeque<(NodeId, u64, u32)>),
+    arrived: VecDeque<Message>,
+    /// What has happened so far.
+    pub counters: Counters,
+}
+
+impl Dcn {
+    /// A node with no ports. `seed` must be random, and `incarnation` greater at each start.
+    pub fn new(id: NodeId, key: Key, incarnation: u64, seed: u64) -> Self {
+        let (hops, streams, learned, floods, arrived, counters) = Default::default();
+        let random = fastrand::Rng::with_seed(seed);
+        Self {
+            id,
+            key,
+            incarnation,
+            random,
+            serial: 0,
+            hops,
+            streams,
+            learned,
+            floods,
+            arrived,
+            counters,
+        }
+    }
+
+    /// Says which ports have a working link. What waited at the others is dropped.
+    pub fn set_ports(&mut self, up: PortSet) {
+        if up != self.hops.keys().copied().collect() {
+            self.hops.retain(|&port, _| up.contains(port));
+            self.learned.retain(|_, &mut port| up.contains(port));
+            for port in up.iter() {
+                self.hops.entry(port).or_insert_with(|| Hop::new(self.id, self.random.fork()));
+            }
+        }
+    }
+
+    /// Sends a message that will arrive once and in order, unless `to` cannot be reached for long.
+    pub fn send(
+        &mut self,
+        to: NodeId,
+        service: Service,
+        body: &[u8],
+        now: Instant,
+    ) -> Result<(), Refusal> {
+        if body.len() > LONGEST_MESSAGE {
+            return Err(Refusal::TooLong);
+        } else if self.streams.values().map(Stream::backlog).sum::<usize>() + body.len()
+            > MOST_UNACKNOWLEDGED
+        {
+            return Err(Refusal::Full);
+        }
+        self.streams.entry(to).or_insert_with(|| Stream::new(now)).send(service, body, now);
+        self.counters.messages_sent += 1;
+        Ok(())
+    }
+
+    /// Sends a message to every node that can be reached now. None gets it twice.
+    pub fn flood(&mut self, service: Service, body: &[u8]) -> Result<(), Refusal> {
+        let header = self.single(NodeId::ALL, service, body)?;
+        self.spread(header, body, None);
+        Ok(())
+    }
+
+    /// Sends a message to whichever node is at `port`. It is lost only if the link fails.
+    pub fn send_by(&mut self, port: Port, service: Service, body: &[u8]) -> Result<(), Refusal> {
+        let header = self.single(NodeId::DEFAULT, service, body)?;
+        self.enqueue(port, &header, body).then_some(()).ok_or(Refusal::Full)
+    }
+
+    fn single(&mut self, to: NodeId, service: Service, body: &[u8]) -> Result<Header, Refusal> {
+        if body.len() > packet::LONGEST_BODY {
+            return Err(Refusal::TooLong);
+        }
+        self.counters.messages_sent += 1;
+        Ok(self.header(Kind::Single, to, service))
+    }
+
+    fn header(&mut self, kind: Kind, to: NodeId, service: Service) -> Header {
+        self.serial = self.serial.wrapping_add(1);
+        Header::new(kind, service, (self.id, to), self.incarnation, self.serial)
+    }
+
+    fn enqueue(&mut self, port: Port, header: &Header, body: &[u8]) -> bool {
+        let is_taken = self.hops.get_mut(&port).is_some_and(|hop| hop.send(header.with(body)));
+        self.counters.packets_dropped += u64::from(!is_taken);
+        is_taken
+    }
+
+    /// False if this flood has been here before.
+    fn remember(&mut self, header: &Header) -> bool {
+        let ((seen, order), id) = (&mut self.floods, header.identity());
+        let is_new = seen.insert(id);
+        order.extend(is_new.then_some(id));
+        if order.len() > REMEMBERED {
+            order.pop_front().map(|oldest| seen.remove(&oldest));
+        }
+        is_new
+    }
+
+    fn spread(&mut self, mut header: Header, body: &[u8], except: Option<Port>) {
+        header.set_flooded();
+        self.remember(&header);
+        for port in
+            self.hops.keys().copied().filter(|&port| Some(port) != except).collect::<Vec<_>>()
+        {
+            self.enqueue(port, &header, body);
+        }
+    }
+
+    /// Sends a packet on towards one node. With no way known, it goes everywhere.
+    fn route(&mut self, header: Header, body: &[u8], input: Option<Port>, router: Router<'_>) {
+        let to = header.destination();
+        let beside =
+            self.hops.iter().find(|(_, hop)| hop.neighbour() == Some(to)).map(|(&port, _)| port);
+        let ways = [beside, self.learned.get(&to).copied(), router(to)].into_iter().flatten();
+        match ways.filter(|&port| Some(port) != input).find(|port| self.hops.contains_key(port)) {
+            Some(port) if !header.is_flooded() => drop(self.enqueue(port, &header, body)),
+            _ => self.spread(header, body, input.filter(|_| header.is_flooded())),
+        }
+    }
+
+    /// Takes in the DCN field of a frame that came by `port`.
+    pub fn receive(&mut self, port: Port, field: &frame::Dcn, now: Instant, router: Router<'_>) {
+        let Some(hop) = self.hops.get_mut(&port) else { return };
+        for packet in hop.receive(field, &self.key, &mut self.counters, now) {
+            match Header::split(&packet) {
+                Some((header, body)) => self.take_packet(port, header, body, now, router),
+                None => self.counters.packets_dropped += 1,
+            }
+        }
+    }
+
+    fn take_packet(
+        &mut self,
+        port: Port,
+        mut header: Header,
+        body: &[u8],
+        now: Instant,
+        router: Router<'_>,
+    ) {
+        let (from, to) = (header.source(), header.destination());
+        if header.is_flooded() && !self.remember(&header) {
+            return;
+        }
+        let is_ours = to == self.id || to == NodeId::DEFAULT;
+        if from != self.id && to != NodeId::ALL {
+            self.learned.insert(from, port);
+        }
+        if !is_ours && header.spend_hop() {
+            self.counters.packets_forwarded += 1;
+            self.route(header, body, Some(port), router);
+        }
+        if from == self.id || !(is_ours || to == NodeId::ALL) {
+            return;
+        }
+        let messages = match header.kind() {
+            Some(Kind::Single) => vec![(header.service(), body.to_vec())],
+            Some(_) if to == self.id => self
+                .streams
+                .entry(from)
+                .or_insert_with(|| Stream::new(now))
+                .receive(&header, body, self.incarnation, now),
+            _ => Vec::new(),
+        };
+        self.counters.messages_received += messages.len() as u64;
+        self.arrived.extend(messages.into_iter().map(|(service, body)| Message {
+            from,
+            port,
+            service,
+            body,
+        }));
+    }
+
+    /// Does what is due. Call it after sending or receiving, and at [`Self::deadline`].
+    pub fn poll(&mut self, now: Instant, router: Router<'_>) {
+        let mut due = Vec::new();
+        for (&to, stream) in &mut self.streams {
+            due.extend(stream.poll(now, &mut self.counters).into_iter().map(|part| (to, part)));
+        }
+        for (to, part) in due {
+            let mut header = self.header(part.kind, to, part.service);
+            header.set_numbers(part.number, part.oldest);
+            // The way that failed may be the only one that the tables know.
+            if part.seeks_way {
+                header.set_flooded();
+            }
+            self.route(header, &part.body, None, router);
+        }
+        self.hops.values_mut().for_each(|hop| hop.poll(&self.key, &mut self.counters, now));
+    }
+
+    /// When [`Self::poll`] has something to do.
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest(
+            self.hops
+                .values()
+                .map(Hop::deadline)
+                .chain(self.streams.values().map(Stream::deadline)),
+        )
+    }
+
+    /// The next field to send by `port`.
+    pub fn next_segment(&mut self, port: Port) -> Option<frame::Dcn> {
+        let segment = self.hops.get_mut(&port)?.next_segment(&self.key)?;
+        self.counters.segments_sent += 1;
+        Some(segment)
+    }
+
+    /// The next message that has arrived.
+    pub fn next_message(&mut self) -> Option<Message> {
+        self.arrived.pop_front()
+    }
+}

@@ -1,0 +1,135 @@
+//! Answering control requests: the socket's, and those that other nodes send over the DCN.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use orbway_link::dcn::{self, Refusal};
+use orbway_routes::RouteSet;
+use orbway_wire::NodeId;
+
+use crate::{
+    Error, Node, Result,
+    control::{Message, Request, RoutePart, server::Reply},
+    links::{ANSWER, REQUEST},
+    routing::Source,
+};
+
+/// How long another node may take to answer.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// The answer of this node.
+pub fn answer(node: &mut Node, request: Request, bulk: &[u8]) -> Message {
+    match request {
+        Request::Status => Message::answer(Ok(node.status())),
+        Request::Add(entry) => Message::answer(node.add(entry)),
+        Request::Delete(key) => Message::answer(node.delete(key)),
+        Request::Entries => Message::answer(Ok(node.entries())),
+        Request::Routes(sources) => routes(node, &sources),
+        Request::CheckTargets(targets) => Message::answer(node.check_targets(&targets)),
+        Request::Load { replace, dry_run } => {
+            let routes = RouteSet::decode(bulk).map_err(Error::input);
+            Message::answer(routes.and_then(|routes| node.load(&routes, replace, dry_run)))
+        }
+        Request::Get(addresses) => Message::answer(node.get(&addresses)),
+        Request::Ports => Message::answer(Ok(node.ports())),
+        Request::Counters => Message::answer(node.counters()),
+        Request::Guide(guidance) => Message::answer(node.guide(guidance)),
+        Request::Remote(..) | Request::Stop | Request::Detach => Message::answer(Err::<(), _>(
+            Error::input("only the node's own socket takes this request"),
+        )),
+    }
+}
+
+fn routes(node: &Node, sources: &[Source]) -> Message {
+    let (mut parts, mut bulk) = (Vec::new(), Vec::new());
+    for source in Source::ALL.into_iter().filter(|source| sources.contains(source)) {
+        for selected in [true, false] {
+            let start = bulk.len();
+            node.routing.routes(source, Some(selected)).encode(&mut bulk);
+            parts.push(RoutePart { source, selected, length: bulk.len() - start });
+        }
+    }
+    Message { bulk, ..Message::answer(Ok(parts)) }
+}
+
+/// A DCN message: a number that pairs the answer with its request, then the control message.
+fn wrap(number: u64, message: &Message) -> Vec<u8> {
+    let mut body = number.to_be_bytes().to_vec();
+    // A vector takes all.
+    let _ = message.write(&mut body);
+    body
+}
+
+fn unwrap(body: &[u8]) -> Option<(u64, Message)> {
+    let (&number, mut rest) = body.split_first_chunk()?;
+    Some((u64::from_be_bytes(number), Message::read(&mut rest).ok()?))
+}
+
+/// Answers another node's request.
+pub fn serve_remote(node: &mut Node, request: &dcn::Message, now: Instant) {
+    let Some((number, message)) = unwrap(&request.body) else { return };
+    let refuse = |cause: String| Message::answer(Err::<(), _>(Error::Failed(cause)));
+    let answer = match serde_json::from_slice(&message.json) {
+        Ok(request) => answer(node, request, &message.bulk),
+        Err(error) => refuse(format!("the node does not know this request: {error}")),
+    };
+    let Some(dcn) = &mut node.links.dcn else { return };
+    if let Err(refusal @ Refusal::TooLong) =
+        dcn.send(request.from, ANSWER, &wrap(number, &answer), now)
+    {
+        let _ = dcn.send(request.from, ANSWER, &wrap(number, &refuse(refusal.to_string())), now);
+    }
+}
+
+/// The requests that other nodes have yet to answer. There is at most one for each client.
+#[derive(Default)]
+pub struct Outstanding(BTreeMap<u64, (NodeId, Instant, Reply)>);
+
+impl Outstanding {
+    /// Sends a request to the node `to`.
+    pub fn ask(
+        &mut self,
+        node: &mut Node,
+        to: NodeId,
+        (request, bulk): (Request, Vec<u8>),
+        reply: Reply,
+    ) {
+        let (number, now) = (fastrand::u64(..), Instant::now());
+        if to == node.config.spec.id {
+            return drop(reply.send(answer(node, request, &bulk)));
+        }
+        let body =
+            wrap(number, &Message { json: serde_json::json!(request).to_string().into(), bulk });
+        let sent: Result<()> = match &mut node.links.dcn {
+            Some(dcn) => dcn.send(to, REQUEST, &body, now).map_err(Error::failed),
+            None => Err(Error::failed("this node has no [dcn] key, so it cannot reach others")),
+        };
+        match sent {
+            Ok(()) => drop(self.0.insert(number, (to, now + PATIENCE, reply))),
+            error => drop(reply.send(Message::answer(error))),
+        }
+    }
+
+    pub fn take_answer(&mut self, answer: &dcn::Message) {
+        if let Some((number, message)) = unwrap(&answer.body)
+            && let Some((.., reply)) = self.0.remove(&number)
+        {
+            reply.send(message);
+        }
+    }
+
+    /// Gives up those that are overdue. Returns when the next will be.
+    pub fn expire(&mut self, now: Instant) -> Option<Instant> {
+        let overdue = self.0.iter().filter(|(_, (_, deadline, _))| *deadline <= now);
+        for number in overdue.map(|(&number, _)| number).collect::<Vec<_>>() {
+            let Some((to, _, reply)) = self.0.remove(&number) else { continue };
+            let cause = format!(
+                "node {to} does not answer over the DCN: it is down or cut off, or has another key. It may still carry out the request"
+            );
+            reply.send(Message::answer(Err::<(), _>(Error::Failed(cause))));
+        }
+        self.0.values().map(|&(_, deadline, _)| deadline).min()
+    }
+}
