@@ -41,7 +41,7 @@ const QUEUE: u64 = 100_000_000;
 const SHORTEST_NAP: u64 = 100_000;
 /// In a nap shorter than this, new frames wait for its end.
 const LONG_NAP: u64 = 300_000;
-const BATCH: usize = 64;
+const BATCH: usize = 120;
 
 fn now() -> u64 {
     clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(0, |time| Duration::from(time).as_nanos() as u64)
@@ -356,9 +356,8 @@ pub fn run(shared: &Mutex<Emulator>, mut alarm: io::PipeReader) -> Result<()> {
         let frames = emulator.take_due();
         if !frames.is_empty() {
             drop(emulator);
-            let sent = releaser.send_all(&frames).unwrap_or(0);
-            if sent < frames.len() {
-                lock(shared).health.frames_overflowed += (frames.len() - sent) as u64;
+            if let lost @ 1.. = releaser.send(&frames) {
+                lock(shared).health.frames_overflowed += lost as u64;
             }
             continue;
         }

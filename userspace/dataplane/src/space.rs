@@ -1,6 +1,8 @@
 //! The programs of `xdp/space`, for the lab's channel emulator.
 
 use std::{
+    io::IoSlice,
+    net::{Ipv4Addr, UdpSocket},
     os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd},
     sync::{
         LazyLock,
@@ -12,10 +14,13 @@ use aya::{
     include_bytes_aligned,
     maps::{MapData, RingBuf},
 };
-use orbway_kernel::{Context, IfIndex, Netlink, PacketSocket, VethEnd, XdpMode};
+use ipnet::Ipv4Net;
+use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
+use orbway_kernel::{Context, IfIndex, Netlink, VethEnd, XdpMode};
 use orbway_wire::{
+    Mac,
     shared::{Shared, Word},
-    space::{Emulator, LONGEST, Tag},
+    space::{ENVELOPE, Emulator, LONGEST, Tag},
 };
 use zerocopy::FromBytes;
 
@@ -32,13 +37,38 @@ static SPACE: LazyLock<&[u8]> =
 /// The lowest interface index that a jack can have. Those below are the emulator's own.
 pub const FIRST_JACK: IfIndex = IfIndex(16);
 
+/// The two ends of the link by which frames come back.
+const RELEASE: [Ipv4Addr; 2] = [Ipv4Addr::new(198, 18, 0, 1), Ipv4Addr::new(198, 18, 0, 2)];
+
+/// Sends frames back, each behind a [`Tag`] that names its jack.
+///
+/// They go as the segments of one UDP datagram. The kernel then queues them all before it runs any
+/// program, so they pass the nodes in batches. From a packet socket each would go through alone.
+pub struct Releaser(UdpSocket);
+
+impl Releaser {
+    /// Returns how many could not be sent.
+    pub fn send(&self, frames: &[Vec<u8>]) -> usize {
+        const MOST: (usize, usize) = (64, 65_000);
+        let runs = frames.chunk_by(|a, b| a.len() == b.len());
+        let fails = |segments: &&[Vec<u8>]| {
+            let parts: Vec<IoSlice> = segments.iter().map(|frame| IoSlice::new(frame)).collect();
+            let length = [ControlMessage::UdpGsoSegments(&(segments[0].len() as u16))];
+            sendmsg::<()>(self.0.as_raw_fd(), &parts, &length, MsgFlags::empty(), None).is_err()
+        };
+        runs.flat_map(|run| run.chunks((MOST.1 / run[0].len()).clamp(1, MOST.0)))
+            .filter(fails)
+            .map(<[_]>::len)
+            .sum()
+    }
+}
+
 /// The loaded programs.
 pub struct Space {
     object: Object,
     patches: Mapped<[Shared<u64>; 1]>,
     state: Mapped<Emulator>,
     held: RingBuf<MapData>,
-    release: IfIndex,
 }
 
 /// The id of the program that every jack runs.
@@ -60,17 +90,18 @@ impl Space {
         let mut object = Object::load(loader, &SPACE, &[])?;
         // Sent straight from each jack, frames would make the node's port fill a pool of pages.
         let netlink = Netlink::open()?;
-        let end = |name| VethEnd::new(name, (LONGEST + size_of::<Tag>()) as u32);
+        let end = |name| VethEnd::new(name, (ENVELOPE + size_of::<Tag>() + LONGEST) as u32);
         netlink.add_veth(end("release"), end("released"))?;
         let (near, far) = (netlink.interface("release")?, netlink.interface("released")?);
         let program = object.program_named("space_release")?;
         netlink.set_xdp(&far, XdpMode::Native, Some(program.as_fd()))?;
         [&near, &far].into_iter().try_for_each(|end| netlink.set_up(end.index, true))?;
+        netlink.add_address(near.index, Ipv4Net::new_assert(RELEASE[0], 30).into())?;
+        netlink.add_neighbour(near.index, RELEASE[1].into(), Mac([2, 0, 0, 0, 0, 1]))?;
         Ok(Self {
             patches: Mapped::new(&object.data("patches")?)?,
             state: Mapped::new(&object.data("emulator")?)?,
             held: object.ring("held")?,
-            release: near.index,
             object,
         })
     }
@@ -96,9 +127,11 @@ impl Space {
         true
     }
 
-    /// The socket that sends frames back, each behind a [`Tag`] that names its jack.
-    pub fn releaser(&self) -> Result<PacketSocket> {
-        Ok(PacketSocket::sender(self.release)?)
+    /// The way to send frames back, in the calling thread's namespace.
+    pub fn releaser(&self) -> Result<Releaser> {
+        let socket = UdpSocket::bind((RELEASE[0], 0))
+            .and_then(|socket| socket.connect((RELEASE[1], 9)).map(|()| socket));
+        Ok(Releaser(socket.to("open the emulator's socket")?))
     }
 
     /// Says whether the next frame is to make [`Self::bell`] readable.

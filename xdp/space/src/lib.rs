@@ -18,7 +18,7 @@ use aya_ebpf::{
 };
 use orbway_wire::{
     shared::{Shared, Word},
-    space::{Emulator, LONGEST, Tag},
+    space::{ENVELOPE, Emulator, LONGEST, Tag},
 };
 
 const MAPPED: usize = BPF_F_MMAPABLE as usize;
@@ -83,13 +83,14 @@ pub fn space_jack(context: XdpContext) -> u32 {
 /// Runs on what the emulator sends back.
 #[xdp(frags)]
 pub fn space_release(context: XdpContext) -> u32 {
-    if context.data() + size_of::<Tag>() > context.data_end() {
+    const WRAPPING: usize = ENVELOPE + size_of::<Tag>();
+    if context.data() + WRAPPING > context.data_end() {
         return XDP_DROP;
     }
     // SAFETY: the tag is within the packet, and any bytes are a tag.
-    let jack = unsafe { &*(context.data() as *const Tag) }.interface.get();
+    let jack = unsafe { &*((context.data() + ENVELOPE) as *const Tag) }.interface.get();
     // SAFETY: the context is valid, and no reference into the packet is alive.
-    match unsafe { bpf_xdp_adjust_head(context.ctx, size_of::<Tag>() as i32) } {
+    match unsafe { bpf_xdp_adjust_head(context.ctx, WRAPPING as i32) } {
         // SAFETY: the helper takes no pointer.
         0 => (unsafe { bpf_redirect(jack, 0) }) as u32,
         _ => XDP_DROP,

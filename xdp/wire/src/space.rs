@@ -7,6 +7,9 @@ use crate::shared::Shared;
 /// The longest Ethernet frame that is held.
 pub const LONGEST: usize = 9216;
 
+/// The Ethernet, IPv4 and UDP headers before a tag on its way back.
+pub const ENVELOPE: usize = 14 + 20 + 8;
+
 /// What goes before a frame, on its way to the emulator and back.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
