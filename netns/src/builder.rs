@@ -9,7 +9,7 @@ use orbway_kernel::{
 use orbway_routes::Prefix;
 use orbway_wire::ip::Family;
 
-use crate::{End, Jack, Link, Role, Topology};
+use crate::{End, Jack, Link, Role, Topology, internet};
 
 const NO_IPV6: (&str, &str) = ("ipv6/conf/default/disable_ipv6", "1");
 
@@ -75,6 +75,18 @@ impl Builder<'_> {
             let netlink = Netlink::open()?;
             for (link, near, far) in self.topology.links_of(index) {
                 configure(&netlink, self.topology, link, near, far)?;
+            }
+            for (subnet, near, far) in internet::interior_routes(self.topology, index) {
+                let gateway = far
+                    .addresses
+                    .iter()
+                    .map(|net| net.addr())
+                    .find(|router| router.is_ipv4() == subnet.is_ipv4());
+                let interface = netlink.interface(&near.interface)?.index;
+                netlink.add_route(&Route::new(
+                    subnet.net(),
+                    RouteKind::Unicast { interface, gateway },
+                ))?;
             }
             node.antennas().try_for_each(|(port, _)| {
                 let name = format!("port{port}");

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, path::Path};
 
+use orbway_bgp::config::Register;
 use orbway_dataplane::PortKind;
 use orbway_node::{
     Config, Result,
@@ -15,7 +16,8 @@ use orbway_routes::{NodeRef, Prefix};
 use orbway_wire::{Label, Port};
 
 use crate::{
-    Conditions, End, Role, Routing, Scenario, Topology,
+    Conditions, End, Routing, Scenario, Topology,
+    internet::Speaker,
     paths::{self, Step},
     scenario::NodeSection,
     space,
@@ -36,6 +38,7 @@ pub fn plan(
     let mut files: BTreeMap<usize, File> = (0..topology.nodes.len())
         .filter_map(|node| Some((node, as_written(scenario, topology, node, folder, &key)?)))
         .collect();
+    add_bgp(&mut files, scenario, topology)?;
     // The scenario's own entries are checked first, while errors can point into it.
     for file in files.values() {
         Config::check(&scenario.source, file)?;
@@ -50,7 +53,11 @@ pub fn plan(
             let has_way = |&&origin: &&usize| {
                 !steps[origin].is_empty() || (is_sited(origin) && is_sited(destination))
             };
-            for &origin in edges.iter().filter(has_way) {
+            // Between ASes, routes are BGP's to find.
+            let is_static = |&&origin: &&usize| {
+                topology.nodes[origin].asn.or(topology.nodes[destination].asn).is_none()
+            };
+            for &origin in edges.iter().filter(has_way).filter(is_static) {
                 let push = (scenario.file.routing == Routing::Label)
                     .then(|| add_labels(&mut files, origin, &steps));
                 if let Some(file) = files.get_mut(&origin) {
@@ -62,8 +69,45 @@ pub fn plan(
     Ok(files)
 }
 
+fn add_bgp(
+    files: &mut BTreeMap<usize, File>,
+    scenario: &Scenario,
+    topology: &Topology,
+) -> Result<()> {
+    let (source, key) = (&scenario.source, format!("{:032x}", fastrand::u128(..)));
+    for (&node, file) in files.iter_mut() {
+        if let Some((speaker, section)) =
+            Speaker::of(scenario, topology, node).zip(scenario.file.node.get(node))
+        {
+            file.bgp = Some(toml::Spanned::new(
+                section.span(),
+                source.check(section, |_| speaker.config(scenario, topology, node, &key))?,
+            ));
+        }
+    }
+    let Some(section) = &scenario.file.bgp_s else { return Ok(()) };
+    let ids = source.check(section, |section| {
+        let find = |name: &String| {
+            let node = topology.index_of(name).map_err(|error| error.to_string())?;
+            topology.nodes[node]
+                .id
+                .map(|id| (node, NodeRef::Id(id)))
+                .ok_or(format!("{name} runs no Orbway, so it holds no register"))
+        };
+        section.registers.iter().map(find).collect::<std::result::Result<BTreeMap<_, _>, _>>()
+    })?;
+    for (_, file) in files.iter_mut().filter(|(node, _)| ids.contains_key(node)) {
+        file.apr = Some(unplaced(Register {
+            key: Some(key.clone()),
+            key_file: None,
+            replicas: ids.values().cloned().collect(),
+        }));
+    }
+    Ok(())
+}
+
 fn is_edge(topology: &Topology, node: usize) -> bool {
-    topology.nodes[node].role != Role::Host && topology.addresses_of(node).next().is_some()
+    topology.nodes[node].role.is_orbway() && topology.addresses_of(node).next().is_some()
 }
 
 fn as_written(
@@ -121,7 +165,13 @@ fn as_written(
         },
         limits: scenario.file.limits.clone().or(in_orbit),
         oam: Some(unplaced(scenario.file.oam.unwrap_or(Oam { interval_ms }))),
-        dcn: Some(unplaced(schema::Dcn { key: Some(key.into()), key_file: None })),
+        bgp: None,
+        apr: None,
+        dcn: Some(unplaced(schema::Dcn {
+            key: Some(key.into()),
+            key_file: None,
+            remote_management: None,
+        })),
         peers: peers.collect(),
         port: ports.into_iter().map(|port| toml::Spanned::new(place.clone(), port)).collect(),
         route: section.route.clone(),

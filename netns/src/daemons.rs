@@ -1,8 +1,8 @@
-//! Starting and stopping a lab's processes, and waiting for its links.
+//! Starting and stopping a lab's processes.
 
 use std::{
     fs::{self, File},
-    os::unix::process::CommandExt,
+    os::unix::{net::UnixStream, process::CommandExt},
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
 };
@@ -12,7 +12,7 @@ use orbway_kernel::{Context, Namespace};
 use orbway_node::{Config, Error, Result};
 
 use crate::{
-    Change, Lab, LinkChange, NodeChange, Role,
+    Change, Lab, LinkChange, Node, NodeChange, Suite,
     processes::{self, wait_for},
     space,
 };
@@ -93,7 +93,7 @@ impl Lab {
         // In a group of its own, it outlives the terminal's signals.
         command
             .stdin(Stdio::null())
-            .stdout(Stdio::null())
+            .stdout(errors.try_clone().to("open a log")?)
             .stderr(errors)
             .process_group(0)
             .current_dir("/");
@@ -122,6 +122,19 @@ impl Lab {
         self.spawn(&helper.name(), space, &mut command)
     }
 
+    pub(crate) fn start_router(&self, node: usize, suite: Suite) -> Result<()> {
+        let (folder, name) = (self.file(node, "run"), &self.topology.nodes[node].name);
+        for (index, mut command) in
+            suite.commands(&self.file(node, "conf"), &folder)?.into_iter().enumerate()
+        {
+            let listens = || UnixStream::connect(suite.socket(index, &folder)).is_ok();
+            if !listens() {
+                self.spawn(name, &self.namespace(node)?, &mut command)?.await_start(listens)?;
+            }
+        }
+        Ok(())
+    }
+
     /// The process `name`, if it runs with this argument. Its number may have gone to another since.
     fn process(&self, name: &str, argument: &std::ffi::OsStr) -> Option<u32> {
         let pid = fs::read_to_string(self.folder.join(format!("{name}.pid"))).ok()?.parse().ok()?;
@@ -133,7 +146,11 @@ impl Lab {
     }
 
     fn own_process(&self, node: usize) -> Option<u32> {
-        self.process(&self.topology.nodes[node].name, self.file(node, "toml").as_os_str())
+        let Node { name, suite, .. } = &self.topology.nodes[node];
+        self.process(
+            name,
+            self.file(node, if suite.is_some() { "conf" } else { "toml" }).as_os_str(),
+        )
     }
 
     /// The process that runs a node's daemon, if any does.
@@ -143,41 +160,6 @@ impl Lab {
             Some(fleet) => self.process(&Helper::Fleet(fleet).name(), self.folder.file_name()?),
             None => self.own_process(node),
         }
-    }
-
-    /// Waits until the links of `nodes` that should work are known to.
-    pub(crate) fn await_links(&self, nodes: impl IntoIterator<Item = usize>) -> Result<()> {
-        for node in nodes.into_iter().filter(|&node| self.topology.nodes[node].role != Role::Host) {
-            wait_for(&format!("the links of {}", self.topology.nodes[node].name), || {
-                let Ok(ports) = self.client(node).ports() else { return Ok(true) };
-                let is_awaited =
-                    |reason: &str| ["unconfirmed", "not heard", "hears nothing"].contains(&reason);
-                let mut awaited = ports
-                    .iter()
-                    .filter(|port| port.reason.as_deref().is_some_and(is_awaited))
-                    .peekable();
-                if awaited.peek().is_none() {
-                    return Ok(true);
-                }
-                let links = self.space().links(Some(node))?;
-                let should_work = |port| {
-                    let far = links
-                        .iter()
-                        .find(|link| link.from == node && link.port == port && link.is_sound);
-                    far.is_some_and(|far| self.is_attached(far.to))
-                };
-                Ok(!awaited.any(|port| should_work(port.port)))
-            })?;
-        }
-        Ok(())
-    }
-
-    /// Whether a node's programs are there to answer continuity checks.
-    fn is_attached(&self, node: usize) -> bool {
-        let has_program = || {
-            Ok(orbway_kernel::Netlink::open()?.interfaces()?.iter().any(|each| each.xdp.is_some()))
-        };
-        self.namespace(node).and_then(|namespace| namespace.run(has_program)).unwrap_or(false)
     }
 
     fn kill(&self, node: usize) -> Result<()> {
@@ -192,7 +174,10 @@ impl Lab {
     }
 
     fn start(&self, node: usize, orbway: &Path) -> Result<()> {
-        if self.topology.nodes[node].role != Role::Host && self.client(node).status().is_err() {
+        if let Some(suite) = self.topology.nodes[node].suite {
+            self.start_router(node, suite)?;
+        } else if self.topology.nodes[node].role.is_orbway() && self.client(node).status().is_err()
+        {
             // One that was killed a moment ago may still hold its locks.
             let previous =
                 fs::read_to_string(self.file(node, "pid")).ok().and_then(|pid| pid.parse().ok());
@@ -215,7 +200,10 @@ impl Lab {
                 self.space().change_link(between, *change)?;
                 self.await_links(nodes.into_iter().filter(|_| *change != LinkChange::Down))
             }
-            Change::Node(name, NodeChange::Kill) => self.kill(self.orbway_node(name)?),
+            Change::Node(name, NodeChange::Kill) => match self.topology.index_of(name)? {
+                node if self.topology.nodes[node].suite.is_some() => self.kill(node),
+                _ => self.kill(self.orbway_node(name)?),
+            },
             Change::Node(name, NodeChange::Start) => {
                 self.start(self.topology.index_of(name)?, orbway)
             }

@@ -22,6 +22,7 @@ use crate::{
     configs,
     daemons::fleet_size,
     events::Event,
+    internet::Speaker,
     processes::{self, wait_for},
     space::{self, Script},
 };
@@ -133,7 +134,7 @@ impl Lab {
             remove(&folder)?;
         };
         let lab = Self { version: RECORD_VERSION, folder, topology, fleet_size: fleet_size()? };
-        match lab.build(&files, &script, orbway) {
+        match lab.build(scenario, &files, &script, orbway) {
             Ok(()) => Ok(lab),
             Err(error) => remove(&lab.folder).and(Err(error)),
         }
@@ -141,6 +142,7 @@ impl Lab {
 
     fn build(
         &self,
+        scenario: &Scenario,
         files: &BTreeMap<usize, schema::File>,
         script: &Script,
         orbway: &Path,
@@ -187,6 +189,16 @@ impl Lab {
             })?;
         }
         self.await_links(files.keys().copied())?;
+        for (index, node) in self.topology.nodes.iter().enumerate() {
+            if let Some((suite, speaker)) =
+                node.suite.zip(Speaker::of(scenario, &self.topology, index))
+            {
+                fs::write(self.file(index, "conf"), suite.configuration(&speaker))
+                    .to("write a router's configuration")?;
+                self.start_router(index, suite)?;
+            }
+        }
+        self.await_bgp()?;
         fs::rename(self.folder.join(DRAFT), self.folder.join(RECORD)).to("record the lab")?;
         self.space().start()
     }
@@ -263,6 +275,9 @@ impl Lab {
         match self.topology.nodes[node].role {
             Role::Host => {
                 Err(Error::input(format!("{name} is a host, which runs no Orbway daemon")))
+            }
+            Role::Router => {
+                Err(Error::input(format!("{name} is a router, which runs no Orbway daemon")))
             }
             _ => Ok(node),
         }

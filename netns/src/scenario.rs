@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use orbway_bgp::{Asn, policy::Relation};
 use orbway_dataplane::{Framing, PortKind, XdpChoice};
 use orbway_node::{
     Error, Result,
@@ -17,6 +18,8 @@ use toml::Spanned;
 
 use crate::{
     events::EventSection,
+    internet::BgpsSection,
+    routers::Suite,
     sky_file::{ConstellationSection, GroundSection},
     space::Pace,
     topology::MOST_SUBNETS,
@@ -26,11 +29,12 @@ use crate::{
 const VERSION: u32 = 1;
 
 /// The scenarios in the binary, by name.
-pub const BUILT_IN: [(&str, &str); 4] = [
+pub const BUILT_IN: [(&str, &str); 5] = [
     ("line", include_str!("../scenarios/line.toml")),
     ("polar-288", include_str!("../scenarios/polar-288.toml")),
     ("starlink-1584", include_str!("../scenarios/starlink-1584.toml")),
     ("iridium", include_str!("../scenarios/iridium.toml")),
+    ("bgp-s", include_str!("../scenarios/bgp-s.toml")),
 ];
 
 /// What a node is.
@@ -43,6 +47,15 @@ pub enum Role {
     Gateway,
     /// An Orbway node that frames pass through.
     Satellite,
+    /// A plain Linux router, which runs BIRD or FRR if it has an AS.
+    Router,
+}
+
+impl Role {
+    /// Whether it runs Orbway.
+    pub fn is_orbway(self) -> bool {
+        matches!(self, Self::Gateway | Self::Satellite)
+    }
 }
 
 /// Which tables the lab fills.
@@ -93,6 +106,7 @@ pub(crate) struct File {
     pub network: Option<Spanned<Network>>,
     pub limits: Option<Spanned<Limits>>,
     pub oam: Option<Oam>,
+    pub bgp_s: Option<Spanned<BgpsSection>>,
     pub constellation: Option<Spanned<ConstellationSection>>,
     pub ground: Option<Spanned<GroundSection>>,
     pub clock: Option<Spanned<Pace>>,
@@ -112,6 +126,11 @@ pub(crate) struct NodeSection {
     pub latitude: Option<f64>,
     pub longitude: Option<f64>,
     pub elevation_m: Option<f64>,
+    pub asn: Option<Asn>,
+    #[serde(default)]
+    pub peer_gateway: bool,
+    pub daemon: Option<Suite>,
+    pub bgp: Option<toml::Table>,
     pub id: Option<NodeId>,
     pub xdp: Option<XdpChoice>,
     #[serde(default)]
@@ -130,7 +149,8 @@ impl NodeSection {
     /// A node that the file does not list, with nothing but its name and role.
     pub fn plain(name: String, role: Role) -> Self {
         let (latitude, longitude, elevation_m, id, xdp, trace) = Default::default();
-        let (route, label, destination, multicast) = Default::default();
+        let (route, label, destination, multicast, asn, peer_gateway, daemon, bgp) =
+            Default::default();
         Self {
             name,
             role,
@@ -144,6 +164,10 @@ impl NodeSection {
             label,
             destination,
             multicast,
+            asn,
+            peer_gateway,
+            daemon,
+            bgp,
         }
     }
 
@@ -172,6 +196,8 @@ pub(crate) struct LinkSection {
     pub mtu: Option<u16>,
     pub bandwidth_mbps: Option<f64>,
     pub delay_ms: Option<f64>,
+    pub relation: Option<Relation>,
+    pub password: Option<String>,
     pub loss_percent: Option<f64>,
     pub bit_error_rate: Option<f64>,
 }

@@ -46,6 +46,7 @@ impl Lab {
                 state: match (faults.failed.contains(&index), pid, node.role) {
                     (true, ..) => "failed",
                     (_, None, Role::Gateway | Role::Satellite) => "killed",
+                    (_, None, Role::Router) if node.suite.is_some() => "killed",
                     _ => "up",
                 },
                 cut_from: cuts.map(|&(from, _)| topology.nodes[from].name.clone()).collect(),

@@ -6,6 +6,7 @@ use std::{
 };
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use orbway_bgp::Asn;
 use orbway_dataplane::{PortKind, space::FIRST_JACK};
 use orbway_kernel::IfIndex;
 use orbway_node::{Error, Result, config::check_node_name};
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Between, Conditions, Role, Scenario,
+    routers::Suite,
     scenario::{LinkSection, NodeSection},
 };
 
@@ -68,10 +70,14 @@ pub struct Node {
     pub role: Role,
     /// Its id, unless it is a host.
     pub id: Option<NodeId>,
-    /// The IPv4 and IPv6 addresses of a gateway that has no ground link.
+    /// The IPv4 and IPv6 addresses of a peer gateway, or of a gateway that has no ground link.
     pub own_addresses: Vec<IpAddr>,
     /// Its moving links' ports, if it is in the constellation or uses it.
     pub antennas: Option<Antennas>,
+    /// Its AS, if it speaks BGP.
+    pub asn: Option<Asn>,
+    /// What a router speaks it with.
+    pub suite: Option<Suite>,
 }
 
 impl Node {
@@ -255,11 +261,24 @@ impl<'a> Planner<'a> {
             node.route.len() + node.label.len() + node.destination.len() + node.multicast.len() > 0;
         if self.indices.insert(&node.name, index).is_some() {
             return Err(format!("there are two nodes called {}", node.name));
-        } else if node.role == Role::Host && (node.id.is_some() || has_tables) {
-            return Err(format!("{} is a host, which has no id and no tables", node.name));
+        } else if !node.role.is_orbway() && (node.id.is_some() || has_tables) {
+            return Err(format!(
+                "{} is a host or a router, which has no id and no tables",
+                node.name
+            ));
+        } else if node.asn.is_some() && node.role == Role::Host {
+            return Err("a host has no `asn`".into());
+        } else if node.daemon.is_some() && (node.role != Role::Router || node.asn.is_none()) {
+            return Err("`daemon` is for a router with an `asn`".into());
+        } else if (node.peer_gateway || node.bgp.is_some())
+            && (!node.role.is_orbway() || node.asn.is_none())
+        {
+            return Err("`peer_gateway` and `bgp` are for a gateway with an `asn`".into());
         } else if let Some(id) = node.id.filter(|&id| !self.ids.insert(id)) {
             return Err(format!("there are two nodes with the id {id}"));
         }
+        let suite =
+            node.asn.filter(|_| node.role == Role::Router).map(|_| node.daemon.unwrap_or_default());
         let (name, role, id) = (node.name.clone(), node.role, node.id);
         self.topology.nodes.push(Node {
             name,
@@ -267,6 +286,8 @@ impl<'a> Planner<'a> {
             id,
             own_addresses: Vec::new(),
             antennas: None,
+            asn: node.asn,
+            suite,
         });
         Ok(())
     }
@@ -303,14 +324,17 @@ impl<'a> Planner<'a> {
     fn add_link(&mut self, link: &LinkSection) -> Checked<()> {
         let [a, b] = self.ends_of(link)?;
         let is_host = [a.0, b.0].map(|node| self.topology.nodes[node].role == Role::Host);
+        let is_plain = [a.0, b.0].iter().any(|&node| !self.topology.nodes[node].role.is_orbway());
         let kind = match (is_host, link.kind) {
             _ if a.0 == b.0 => return Err(format!("{} cannot link to itself", link.a)),
             ([true, true], _) => return Err("two hosts cannot be linked".into()),
             (_, Some(PortKind::Host)) => {
                 return Err("`kind` must be `satellite` or `ground`".into());
             }
-            ([false, false], kind) => kind.unwrap_or(PortKind::Satellite),
-            (_, Some(PortKind::Satellite)) => return Err("a host's link is a ground link".into()),
+            (_, kind) if !is_plain => kind.unwrap_or(PortKind::Satellite),
+            (_, Some(PortKind::Satellite)) => {
+                return Err("a host's or a router's link is a ground link".into());
+            }
             _ => PortKind::Ground,
         };
         let frame_length = self.scenario.network.frame_length;
@@ -367,7 +391,15 @@ impl<'a> Planner<'a> {
             let antennas =
                 Some(self.antennas(Direction::Up.port(), DOWNLINK.number() - 1 + sky.downlinks));
             let (role, id) = (Role::Satellite, Some(NodeId(id)));
-            self.topology.nodes.push(Node { name, role, id, own_addresses: Vec::new(), antennas });
+            self.topology.nodes.push(Node {
+                name,
+                role,
+                id,
+                own_addresses: Vec::new(),
+                antennas,
+                asn: None,
+                suite: None,
+            });
         }
         Ok(())
     }
@@ -394,11 +426,14 @@ impl<'a> Planner<'a> {
         } else if self.ports[index] == PortSet::default() {
             return Err(format!("{name} has no link"));
         }
-        if role != Role::Host && id.is_none() {
+        if role.is_orbway() && id.is_none() {
             let id = (1..).map(NodeId).find(|&id| self.ids.insert(id));
             self.topology.nodes[index].id = id;
         }
-        if role == Role::Gateway && self.topology.addresses_of(index).next().is_none() {
+        let is_peer_gateway = self.scenario.file.node[index].get_ref().peer_gateway;
+        if is_peer_gateway
+            || (role == Role::Gateway && self.topology.addresses_of(index).next().is_none())
+        {
             let own = addresses(self.next_subnet()?, 1);
             self.topology.nodes[index].own_addresses = own.iter().map(IpNet::addr).collect();
         }

@@ -11,7 +11,7 @@ use orbway_wire::{DropReason, PassReason, Port, ip::Family};
 use serde::Serialize;
 
 use crate::{
-    Lab, Role,
+    Lab,
     space::{Fate, Filter, Sighting},
 };
 
@@ -181,7 +181,9 @@ impl Tracer<'_> {
             .and_then(|(before, after)| grown_reason(&before, &after));
         let mut causes = vec![match reason {
             Some((reason, meaning)) => format!("{name} did not forward it: {reason} ({meaning})"),
-            None if topology.nodes[node].role == Role::Host => format!("{name} could not send it"),
+            None if !topology.nodes[node].role.is_orbway() => {
+                format!("the kernel of {name} did not send it on")
+            }
             None => format!("{name} did not forward it"),
         }];
         for port in

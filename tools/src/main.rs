@@ -1,6 +1,7 @@
 //! The `orbway` command: arguments in, tables or JSON out.
 
 mod bench;
+mod bgp;
 mod context;
 mod daemon;
 mod entries;
@@ -58,6 +59,8 @@ enum Command {
         #[arg(long, short, value_name = "FILE")]
         config: Option<PathBuf>,
     },
+    /// Have the daemon take the [bgp] of its configuration file again, keeping its sessions
+    Reload,
     /// IP routes
     #[command(subcommand)]
     Route(route::Command),
@@ -70,6 +73,9 @@ enum Command {
     /// Multicast sessions
     #[command(subcommand)]
     Multicast(entries::MulticastCommand),
+    /// BGP-4, BGP-S and the Active Peer Register
+    #[command(subcommand)]
+    Bgp(bgp::Command),
     /// A node's state
     #[command(subcommand)]
     Show(show::Command),
@@ -93,6 +99,7 @@ fn run(Arguments { context, command }: Arguments) -> Result<()> {
             | Command::Label(_)
             | Command::Destination(_)
             | Command::Multicast(_)
+            | Command::Bgp(_)
             | Command::Show(_)
     );
     if context.remote.is_some() && !is_for_tables {
@@ -109,6 +116,11 @@ fn run(Arguments { context, command }: Arguments) -> Result<()> {
         Command::Label(command) => command.run(&context),
         Command::Destination(command) => command.run(&context),
         Command::Multicast(command) => command.run(&context),
+        Command::Bgp(command) => command.run(&context),
+        Command::Reload => context
+            .client()?
+            .reload()
+            .and_then(|()| context.print(&serde_json::json!({}), || "reloaded".into())),
         Command::Show(command) => command.run(&context),
         Command::Lab(command) => command.run(&context),
         Command::Trace(options) => lab::trace::run(&context, &options),

@@ -50,7 +50,7 @@ impl GroundOptions {
 pub enum Command {
     /// Build a network, and leave it running
     Up {
-        /// A scenario file, or a built-in one: line, polar-288, starlink-1584, iridium
+        /// A scenario file, or a built-in one: line, polar-288, starlink-1584, iridium, bgp-s
         scenario: String,
         /// How the lab's own routes cross the satellites
         #[arg(long, value_parser = one_of::<Routing>(&["datagram", "label", "manual"]))]

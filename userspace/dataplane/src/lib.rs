@@ -80,6 +80,7 @@ pub fn verify_object(bytes: &[u8]) -> Result<()> {
 /// A node's loaded programs, and the means to change what they do.
 pub struct Dataplane {
     spec: NodeSpec,
+    has_predecessor: bool,
     object: Object,
     wiring: Wiring,
     tables: Mapped<Tables>,
@@ -106,8 +107,10 @@ impl Dataplane {
         let mut wiring = Wiring::survey(&spec)?;
         wiring.claim(&spec)?;
         let multiplier = wiring.interface_multiplier()?;
-        let mut object = Object::for_node(&spec, multiplier, &wiring.take_predecessor())?;
+        let predecessor = wiring.take_predecessor();
+        let mut object = Object::for_node(&spec, multiplier, &predecessor)?;
         let mut dataplane = Self {
+            has_predecessor: !predecessor.is_empty(),
             tables: Mapped::new(&object.data("tables")?)?,
             links: Mapped::new(&object.data("links_v1")?)?,
             carrying: PortSet::default(),
@@ -208,6 +211,11 @@ impl Dataplane {
         }
         self.paths.forget_unclaimed();
         self.wiring.commit(&self.spec)
+    }
+
+    /// Whether an earlier daemon's programs were forwarding when this was prepared.
+    pub fn has_predecessor(&self) -> bool {
+        self.has_predecessor
     }
 
     /// What the node was prepared from.

@@ -6,6 +6,7 @@
 
 mod error;
 mod interface;
+mod md5;
 mod monitor;
 mod mount;
 mod namespace;
@@ -20,6 +21,7 @@ mod xdp;
 
 pub use error::{Context, Error, Result};
 pub use interface::{IfIndex, Interface, VethEnd};
+pub use md5::set_tcp_password;
 pub use monitor::{Change, Event, Monitor};
 pub use mount::DetachedMount;
 pub use namespace::Namespace;

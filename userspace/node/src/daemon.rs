@@ -8,15 +8,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-use orbway_dataplane::Tracer;
+use orbway_dataplane::{Inbox, Tracer};
 use orbway_kernel::{Context, Monitor, Namespace, Netlink};
-use orbway_link::earliest;
 use tokio::{
     io::{Interest, unix::AsyncFd},
     runtime::Runtime,
-    signal::unix::{SignalKind, signal},
+    signal::unix::{Signal, SignalKind, signal},
     sync::mpsc,
-    task::LocalSet,
+    task::{LocalSet, yield_now},
     time::{MissedTickBehavior, interval, sleep_until},
 };
 use tracing::{Instrument, error, info, info_span, warn};
@@ -28,8 +27,8 @@ use crate::{
         server::{Call, Listener},
     },
     doctor, host,
-    links::{ANSWER, HANDOVER, REQUEST},
     plan::Guidance,
+    protocols,
     requests::{self, Outstanding},
     routing,
 };
@@ -105,8 +104,9 @@ struct Daemon {
     node: Node,
     listener: Listener,
     monitor: AsyncFd<Monitor>,
-    inbox: AsyncFd<orbway_dataplane::Inbox>,
+    inbox: AsyncFd<Inbox>,
     tracer: Option<AsyncFd<Tracer>>,
+    hangup: Signal,
     _lock: Namespace,
 }
 
@@ -121,6 +121,7 @@ fn fetch_plan(config: &Config) -> Guidance {
 impl Daemon {
     fn start(config: Config) -> Result<Self> {
         let lock = lock_namespace()?;
+        let hangup = signal(SignalKind::hangup()).to("catch SIGHUP")?;
         // Before listening: the planner answers no one while it waits for a node.
         let guidance = fetch_plan(&config);
         // Subscribed before the tables are read, so that no change falls between.
@@ -130,18 +131,19 @@ impl Daemon {
         let tracer = node.dataplane.tracer()?.map(watch).transpose()?;
         let inbox = watch(node.dataplane.inbox()?)?;
         info!("{} is forwarding on {} ports", node.config.name, node.config.ports.len());
-        Ok(Self { node, listener, monitor, inbox, tracer, _lock: lock })
+        Ok(Self { node, listener, monitor, inbox, tracer, hangup, _lock: lock })
     }
 
     async fn serve(mut self) {
-        let Self { node, listener, monitor, inbox, tracer, .. } = &mut self;
+        let Self { node, listener, monitor, inbox, tracer, hangup, .. } = &mut self;
         let (caller, mut calls) = mpsc::channel(1);
         let mut listening = std::pin::pin!(listener.serve(caller));
         let mut solicit = interval(SOLICIT_EVERY);
         solicit.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut outstanding = Outstanding::default();
         loop {
-            let deadline = run_protocols(node, &mut outstanding);
+            let deadline = protocols::run(node, &mut outstanding);
+            let is_gateway = node.config.spec.gateway;
             tokio::select! {
                 () = &mut listening => return,
                 Some(Call { request, bulk, reply }) = calls.recv() => {
@@ -150,6 +152,7 @@ impl Daemon {
                     match request {
                         Request::Stop => return drop(reply.send(Message::answer(Ok(()))).await),
                         Request::Detach => {
+                            take_leave(node, inbox.get_mut(), &mut outstanding).await;
                             return drop(reply.send(Message::answer(remove_all(&node.config.socket))).await);
                         }
                         Request::Remote(to, request) => outstanding.ask(node, to, (*request, bulk), reply),
@@ -166,9 +169,15 @@ impl Daemon {
                         ready.clear_ready();
                     }
                 }
+                // A peer that never pauses must not keep the runtime from its other sockets.
+                () = poll_fn(|context| protocols::poll(node, context)) => yield_now().await,
+                _ = hangup.recv() => match node.reload() {
+                    Ok(()) => info!("the configuration is reloaded"),
+                    Err(error) => warn!("{error}; the old configuration stays"),
+                },
                 () = wake_at(deadline) => {}
                 () = flush_trace(tracer.as_mut()) => {}
-                _ = solicit.tick(), if node.config.spec.gateway => {
+                _ = solicit.tick(), if is_gateway => {
                     node.routing.solicit_routers(&node.dataplane);
                 }
             }
@@ -176,24 +185,23 @@ impl Daemon {
     }
 }
 
-/// Hands out the messages that have arrived, and does what is due. Returns when more will be.
-fn run_protocols(node: &mut Node, outstanding: &mut Outstanding) -> Option<Instant> {
-    let now = Instant::now();
-    while let Some(message) = node.links.dcn.as_mut().and_then(|dcn| dcn.next_message()) {
-        match message.service {
-            REQUEST => requests::serve_remote(node, &message, now),
-            ANSWER => outstanding.take_answer(&message),
-            HANDOVER => serde_json::from_slice(&message.body)
-                .into_iter()
-                .for_each(|parcel| node.take_parcel(parcel)),
-            _ => {}
+/// Tells the BGP peers and the register that this gateway is going, while its links still work.
+async fn take_leave(node: &mut Node, inbox: &mut Inbox, outstanding: &mut Outstanding) {
+    let Some(bgp) = &mut node.bgp else { return };
+    bgp.speaker.shut_down(Instant::now());
+    for _ in 0..100 {
+        node.links.receive(inbox, &node.dataplane, Instant::now());
+        protocols::run(node, outstanding);
+        if node.links.dcn.as_ref().is_none_or(|dcn| dcn.deadline().is_none()) {
+            break;
         }
+        tokio::time::sleep(Duration::from_millis(20)).await;
     }
-    earliest([node.links.run(&mut node.dataplane, now), outstanding.expire(now)])
 }
 
 async fn wake_at(deadline: Option<Instant>) {
     match deadline {
+        Some(deadline) if deadline <= Instant::now() => yield_now().await,
         Some(deadline) => sleep_until(deadline.into()).await,
         None => pending().await,
     }
@@ -201,7 +209,7 @@ async fn wake_at(deadline: Option<Instant>) {
 
 /// Lets the runtime wait until `source` has something to read.
 #[allow(unsafe_code)]
-fn watch<T: AsRawFd>(source: T) -> Result<AsyncFd<T>> {
+pub(crate) fn watch<T: AsRawFd>(source: T) -> Result<AsyncFd<T>> {
     // SAFETY: each source here owns its descriptor, and keeps it open and the same while it lives.
     let registered = unsafe { AsyncFd::register_with_interest(source, Interest::READABLE) };
     Ok(registered.to("watch a descriptor")?)
@@ -249,6 +257,7 @@ fn remove_all(socket: &Path) -> Result<Vec<String>> {
     routing::withdraw_from_kernel(&netlink)?;
     let interfaces = orbway_dataplane::detach(&netlink)?;
     host::restore(&netlink, socket)?;
+    let _ = std::fs::remove_file(crate::bgp::journal::path(socket));
     Ok(interfaces)
 }
 

@@ -3,6 +3,7 @@
 
 #![deny(unsafe_code)]
 
+mod bgp;
 pub mod config;
 pub mod control;
 mod daemon;
@@ -14,6 +15,7 @@ mod host;
 mod links;
 mod node;
 pub mod plan;
+mod protocols;
 mod report;
 mod requests;
 pub mod routing;

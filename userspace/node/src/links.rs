@@ -20,6 +20,10 @@ pub const HANDOVER: Service = Service(1);
 pub const REQUEST: Service = Service(2);
 /// The answer to one.
 pub const ANSWER: Service = Service(3);
+/// For the Active Peer Register.
+pub const REGISTER: Service = Service(4);
+/// From it, for a peer gateway.
+pub const PEER_GATEWAY: Service = Service(5);
 
 /// How long segments wait for frames of data, at a port that is sending some.
 const HOLD: Duration = Duration::from_millis(2);
@@ -44,7 +48,7 @@ pub struct Links {
 
 impl Links {
     pub fn new(config: &Config, dataplane: &mut Dataplane, now: Instant) -> Self {
-        let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        let since_1970 = wall_clock();
         if config.oam_interval.is_none() {
             dataplane.set_silent(PortSet::default());
         }
@@ -66,6 +70,13 @@ impl Links {
         self.continuity.iter_mut().for_each(|continuity| continuity.forget(port));
         dataplane.set_silent(dataplane.silent().with(port, false));
         self.dcn.iter_mut().for_each(|dcn| dcn.set_ports(dataplane.usable().with(port, false)));
+    }
+
+    /// Sends a message over the DCN. The protocols ask again for what does not arrive.
+    pub fn send(&mut self, to: NodeId, service: Service, body: &[u8], now: Instant) {
+        if let Some(Err(refusal)) = self.dcn.as_mut().map(|dcn| dcn.send(to, service, body, now)) {
+            warn!("nothing is sent to node {to}: {refusal}");
+        }
     }
 
     /// The ports that hear nothing of their neighbours.
@@ -160,6 +171,11 @@ impl Links {
             }
         }
     }
+}
+
+/// The microseconds since 1970.
+pub fn wall_clock() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64
 }
 
 fn counts(dataplane: &Dataplane, port: Port) -> Counts {

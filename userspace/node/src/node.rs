@@ -5,6 +5,7 @@
 
 use std::{collections::BTreeMap, time::Instant};
 
+use orbway_bgp::apr::{Register, Seal};
 use orbway_dataplane::{Dataplane, PortKind};
 use orbway_kernel::Event;
 use orbway_routes::{PrefixTable, RouteSet, Target};
@@ -13,11 +14,12 @@ use tracing::{info, warn};
 
 use crate::{
     Config, Error, Result,
+    bgp::Bgp,
     control::{Added, Loaded},
     entry::{self, Entry, Key},
     handover::Parcel,
     host,
-    links::Links,
+    links::{Links, wall_clock},
     plan::{Guidance, Plan},
     routing::{Routing, Source},
     store::{Change, Saved, Store},
@@ -29,6 +31,8 @@ pub struct Node {
     pub(crate) dataplane: Dataplane,
     pub(crate) routing: Routing,
     pub(crate) links: Links,
+    pub(crate) bgp: Option<Bgp>,
+    pub(crate) register: Option<Register>,
     pub(crate) plan: Plan,
     /// The entries of the location that this satellite is about to fill.
     pub(crate) parcel: Option<Parcel>,
@@ -56,6 +60,19 @@ impl Node {
         }
         let mut node = Self {
             links: Links::new(&config, &mut dataplane, Instant::now()),
+            bgp: None,
+            register: config.apr.as_ref().map(|apr| {
+                let replicas = apr
+                    .registers
+                    .iter()
+                    .copied()
+                    .filter(|&replica| replica != config.spec.id)
+                    .collect();
+                Register::new(
+                    Seal::new(&apr.secret, config.spec.id, wall_clock(), Instant::now()),
+                    replicas,
+                )
+            }),
             plan: Plan::default(),
             parcel: None,
             dataplane,
@@ -70,6 +87,8 @@ impl Node {
         node.restore(saved)?;
         node.set_links(Vec::new());
         node.guide(guidance)?;
+        node.bgp =
+            Bgp::start(&node.config, &mut node.routing, &mut node.dataplane, Instant::now())?;
         node.dataplane.activate()?;
         // XDP forwards from here on, so nothing below is a reason to give up.
         if let Err(error) =
@@ -289,6 +308,20 @@ impl Node {
             self.routing.load(&mut self.dataplane, Source::Static, routes, replace, save)?;
         }
         Ok(loaded)
+    }
+
+    /// Reads the configuration file again, and takes its `[bgp]`. If that fails, nothing changes.
+    pub fn reload(&mut self) -> Result<()> {
+        let new = Config::read(&self.config.path)?;
+        let refuse = |cause| Err(Error::Input(cause).about(self.config.path.display()));
+        if new.fixed != self.config.fixed || new.bgp.is_some() != self.bgp.is_some() {
+            return refuse("only what is within [bgp] can be reloaded: restart the daemon, which loses no packet".into());
+        }
+        if let Some((bgp, (settings, _))) = self.bgp.as_mut().zip(new.bgp.clone()) {
+            bgp.speaker.reconfigure(settings, Instant::now()).or_else(refuse)?;
+        }
+        self.config.bgp = new.bgp;
+        Ok(())
     }
 
     /// Reads the kernel's interfaces, routes and neighbours anew.

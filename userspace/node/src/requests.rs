@@ -5,13 +5,14 @@ use std::{
     time::{Duration, Instant},
 };
 
+use orbway_bgp::Speaker;
 use orbway_link::dcn::{self, Refusal};
 use orbway_routes::RouteSet;
 use orbway_wire::NodeId;
 
 use crate::{
     Error, Node, Result,
-    control::{Message, Request, RoutePart, server::Reply},
+    control::{BgpRequest, Message, Request, RoutePart, server::Reply},
     links::{ANSWER, REQUEST},
     routing::Source,
 };
@@ -36,9 +37,48 @@ pub fn answer(node: &mut Node, request: Request, bulk: &[u8]) -> Message {
         Request::Ports => Message::answer(Ok(node.ports())),
         Request::Counters => Message::answer(node.counters()),
         Request::Guide(guidance) => Message::answer(node.guide(guidance)),
+        Request::Reload => Message::answer(node.reload()),
+        Request::Bgp(request) => match &mut node.bgp {
+            Some(bgp) => answer_bgp(&mut bgp.speaker, request),
+            None => Message::answer(Err::<(), _>(Error::failed(
+                "this node's configuration has no [bgp]",
+            ))),
+        },
+        Request::Register => {
+            let gateways =
+                node.register.as_ref().map(|register| register.gateways().collect::<Vec<_>>());
+            Message::answer(gateways.ok_or(Error::failed("this node's configuration has no [apr]")))
+        }
         Request::Remote(..) | Request::Stop | Request::Detach => Message::answer(Err::<(), _>(
             Error::input("only the node's own socket takes this request"),
         )),
+    }
+}
+
+fn answer_bgp(speaker: &mut Speaker, request: BgpRequest) -> Message {
+    const MOST_PATHS: usize = 100_000;
+    let now = Instant::now();
+    let as_peer_gateway = |is_one: bool| {
+        Message::answer(
+            is_one.then_some(()).ok_or(Error::failed("this node has no [bgp.satellite]")),
+        )
+    };
+    match request {
+        BgpRequest::Summary => Message::answer(Ok(speaker.summary(now))),
+        BgpRequest::Paths { neighbor: Some((address, _)), .. } if !speaker.knows(address) => {
+            Message::answer(Err::<(), _>(Error::input(format!("{address} is no neighbor"))))
+        }
+        BgpRequest::Paths { within, neighbor, most } => {
+            Message::answer(Ok(speaker.paths(within, neighbor, MOST_PATHS.min(most as usize))))
+        }
+        BgpRequest::Explain(prefix) => Message::answer(
+            speaker.explain(prefix).ok_or(Error::failed(format!("BGP has no path to {prefix}"))),
+        ),
+        BgpRequest::Clear { neighbor, soft } => {
+            Message::answer(speaker.clear(neighbor, soft, now).map_err(Error::Input))
+        }
+        BgpRequest::Leave => as_peer_gateway(speaker.leave(now)),
+        BgpRequest::Join => as_peer_gateway(speaker.join(now)),
     }
 }
 
@@ -72,6 +112,7 @@ pub fn serve_remote(node: &mut Node, request: &dcn::Message, now: Instant) {
     let Some((number, message)) = unwrap(&request.body) else { return };
     let refuse = |cause: String| Message::answer(Err::<(), _>(Error::Failed(cause)));
     let answer = match serde_json::from_slice(&message.json) {
+        _ if !node.config.is_manageable => refuse("the node has `remote_management` off".into()),
         Ok(request) => answer(node, request, &message.bulk),
         Err(error) => refuse(format!("the node does not know this request: {error}")),
     };

@@ -43,6 +43,14 @@ impl<T> PrefixTable<T> {
         }
     }
 
+    /// The same, to be changed.
+    pub fn get_mut(&mut self, prefix: Prefix) -> Option<&mut T> {
+        match prefix.net() {
+            IpNet::V4(net) => self.v4.get_mut(&net),
+            IpNet::V6(net) => self.v6.get_mut(&net),
+        }
+    }
+
     /// The value of `prefix`, which is the default if it had none.
     pub fn get_or_default(&mut self, prefix: Prefix) -> &mut T
     where

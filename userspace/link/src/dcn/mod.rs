@@ -140,7 +140,17 @@ impl Dcn {
         {
             return Err(Refusal::Full);
         }
-        self.streams.entry(to).or_insert_with(|| Stream::new(now)).send(service, body, now);
+        match to == self.id {
+            true => self.arrived.push_back(Message {
+                from: to,
+                port: Port::HOST,
+                service,
+                body: body.into(),
+            }),
+            false => {
+                self.streams.entry(to).or_insert_with(|| Stream::new(now)).send(service, body, now)
+            }
+        }
         self.counters.messages_sent += 1;
         Ok(())
     }
@@ -295,6 +305,11 @@ impl Dcn {
         let segment = self.hops.get_mut(&port)?.next_segment(&self.key)?;
         self.counters.segments_sent += 1;
         Some(segment)
+    }
+
+    /// Whether a message is waiting in [`Self::next_message`].
+    pub fn has_message(&self) -> bool {
+        !self.arrived.is_empty()
     }
 
     /// The next message that has arrived.

@@ -135,6 +135,10 @@ impl Stream {
             (self.incarnation, self.expected, self.partial) = (header.incarnation(), oldest, None);
             self.early.clear();
         }
+        // The node is there again, so what waits for it need not sit out a long timeout.
+        if self.timeout > 2 * FIRST_TIMEOUT {
+            (self.timeout, self.retry_at, self.sent) = (FIRST_TIMEOUT, None, 0);
+        }
         (self.last_heard, self.owes_acknowledgement) = (now, true);
         if (number.wrapping_sub(self.expected) as usize) < WINDOW {
             self.early.insert(number, (kind, header.service(), body.into()));

@@ -4,15 +4,17 @@ pub mod schema;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     net::IpAddr,
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use nix::unistd::{Gid, Group};
+use orbway_bgp::config::Membership;
 use orbway_dataplane::{NodeSpec, PortKind, PortSpec};
 use orbway_link::dcn;
-use orbway_routes::Peers;
+use orbway_routes::{NodeRef, Peers};
 use orbway_wire::{Mac, Port};
 use toml::Spanned;
 
@@ -59,6 +61,16 @@ pub struct Config {
     pub oam_interval: Option<Duration>,
     /// The DCN's key, if the node takes part.
     pub dcn_key: Option<dcn::Key>,
+    /// Whether it takes control requests from other nodes.
+    pub is_manageable: bool,
+    /// Its BGP speaker, and how that joins the peer gateways.
+    pub bgp: Option<(orbway_bgp::Config, Membership)>,
+    /// Its copy of the Active Peer Register.
+    pub apr: Option<Membership>,
+    /// The file that it was read from.
+    pub path: PathBuf,
+    /// A hash of all that only a restart can change.
+    pub(crate) fixed: u64,
 }
 
 impl Config {
@@ -132,12 +144,66 @@ impl Config {
             plan: control.plan.clone(),
             oam_interval,
             dcn_key: dcn_secret.as_deref().map(dcn::Key::new),
+            is_manageable: file.dcn.as_ref().and_then(|dcn| dcn.get_ref().remote_management)
+                != Some(false),
+            bgp: None,
+            apr: None,
+            path: source.name.clone().into(),
+            fixed: BuildHasherDefault::<DefaultHasher>::new()
+                .hash_one(toml::to_string(&schema::File { bgp: None, ..file.clone() }).ok()),
         };
+        if let Some(apr) = &file.apr {
+            config.apr = Some(source.check(apr, |apr| {
+                config.membership(&apr.replicas, apr.key.as_ref(), apr.key_file.as_ref())
+            })?);
+        }
+        if let Some(bgp) = &file.bgp {
+            source.check(bgp, |bgp| config.add_bgp(bgp))?;
+        }
         config.add_entries(source, &file.route)?;
         config.add_entries(source, &file.label)?;
         config.add_entries(source, &file.destination)?;
         config.add_entries(source, &file.multicast)?;
         Ok(config)
+    }
+
+    fn membership(
+        &self,
+        registers: &[NodeRef],
+        key: Option<&String>,
+        file: Option<&PathBuf>,
+    ) -> std::result::Result<Membership, String> {
+        if self.dcn_key.is_none() {
+            return Err("the register is reached over the DCN, so this needs a [dcn] key".into());
+        }
+        let registers = registers
+            .iter()
+            .map(|node| self.peers.resolve(node).map_err(|error| error.to_string()));
+        Ok(Membership {
+            node: Some(self.spec.id),
+            registers: registers.collect::<std::result::Result<_, _>>()?,
+            secret: schema::secret(key, file)?,
+        })
+    }
+
+    fn add_bgp(&mut self, bgp: &orbway_bgp::Config) -> std::result::Result<(), String> {
+        bgp.check().and(entry::check_gateway(&self.spec))?;
+        let membership = match &bgp.satellite {
+            Some(satellite) if !self.addresses.contains(&satellite.address) => {
+                return Err(format!(
+                    "the BGP-S address {} must be one of the node's `addresses`",
+                    satellite.address
+                ));
+            }
+            Some(satellite) => self.membership(
+                &satellite.registers,
+                satellite.key.as_ref(),
+                satellite.key_file.as_ref(),
+            )?,
+            None => Membership::default(),
+        };
+        self.bgp = Some((bgp.clone(), membership));
+        Ok(())
     }
 
     fn add_entries(&mut self, source: &TomlFile, sections: &[Spanned<impl Section>]) -> Result<()> {

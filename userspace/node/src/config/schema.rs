@@ -26,6 +26,8 @@ pub struct File {
     pub limits: Option<Spanned<Limits>>,
     pub oam: Option<Spanned<Oam>>,
     pub dcn: Option<Spanned<Dcn>>,
+    pub bgp: Option<Spanned<orbway_bgp::Config>>,
+    pub apr: Option<Spanned<orbway_bgp::config::Register>>,
     #[serde(default)]
     pub peers: BTreeMap<String, Spanned<NodeId>>,
     #[serde(default)]
@@ -125,6 +127,7 @@ impl Oam {
 pub struct Dcn {
     pub key: Option<String>,
     pub key_file: Option<PathBuf>,
+    pub remote_management: Option<bool>,
 }
 
 /// The secret that a table gives as `key`, or names as `key_file`.

@@ -34,10 +34,32 @@ pub(crate) enum Request {
     Ports,
     Counters,
     Guide(Guidance),
+    Reload,
+    Bgp(BgpRequest),
+    Register,
     /// Has another node answer, over the DCN.
     Remote(NodeId, Box<Request>),
     Stop,
     Detach,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum BgpRequest {
+    Summary,
+    /// The neighbour comes with whether to list what it is given, and not what it gave.
+    Paths {
+        within: Option<Prefix>,
+        neighbor: Option<(IpAddr, bool)>,
+        most: u32,
+    },
+    Explain(Prefix),
+    Clear {
+        neighbor: IpAddr,
+        soft: bool,
+    },
+    Leave,
+    Join,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -12,7 +12,9 @@ use orbway_routes::{RouteSet, Target};
 use orbway_wire::NodeId;
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Added, Counters, Loaded, Lookup, Message, PortStatus, Request, RoutePart, Status};
+use super::{
+    Added, BgpRequest, Counters, Loaded, Lookup, Message, PortStatus, Request, RoutePart, Status,
+};
 use crate::{
     Error, Result,
     entry::{Entry, Key},
@@ -165,6 +167,21 @@ impl Client {
     /// Gives the node part of its flight plan.
     pub fn guide(&self, guidance: Guidance) -> Result<()> {
         self.call(Request::Guide(guidance))
+    }
+
+    /// Has the daemon read its configuration again.
+    pub fn reload(&self) -> Result<()> {
+        self.call(Request::Reload)
+    }
+
+    /// Asks its BGP speaker. The answer is one of [`orbway_bgp::report`]'s, or nothing.
+    pub fn bgp<T: DeserializeOwned>(&self, request: BgpRequest) -> Result<T> {
+        self.call(Request::Bgp(request))
+    }
+
+    /// The gateways in its copy of the Active Peer Register.
+    pub fn register(&self) -> Result<Vec<orbway_bgp::apr::Gateway>> {
+        self.call(Request::Register)
     }
 
     /// Has the daemon end, and leave its programs forwarding.

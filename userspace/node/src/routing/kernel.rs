@@ -72,6 +72,10 @@ impl KernelRoutes {
         routes.filter_map(|(prefix, route)| Some((prefix, subnet(route)?)))
     }
 
+    pub fn metric(&self, prefix: Prefix) -> Option<u32> {
+        self.0.get(&prefix)?.iter().map(|route| route.metric).min()
+    }
+
     /// Where the kernel sends `prefix`, if by a route of the kind `source`.
     pub fn target(&self, dataplane: &Dataplane, source: Source, prefix: Prefix) -> Option<Target> {
         let routes = self.0.get(&prefix)?;

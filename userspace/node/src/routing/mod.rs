@@ -7,6 +7,7 @@ mod rib;
 
 use std::net::IpAddr;
 
+use orbway_bgp::Reach;
 use orbway_dataplane::Dataplane;
 use orbway_kernel::{Event, Neighbour, Netlink, Route};
 use orbway_routes::{Prefix, RouteSet, Target};
@@ -25,6 +26,8 @@ pub struct Routing {
     ground: Ground,
     kernel: KernelRoutes,
     mirror: Mirror,
+    /// Counts the changes of routes that next hops are reached by.
+    pub(crate) generation: u64,
 }
 
 impl Routing {
@@ -35,6 +38,7 @@ impl Routing {
             ground: Ground::default(),
             kernel: KernelRoutes::default(),
             mirror: Mirror::new(kernel_routes),
+            generation: 0,
         }
     }
 
@@ -46,6 +50,19 @@ impl Routing {
     /// The route in use for `address`.
     pub fn lookup(&self, address: IpAddr) -> Option<(Prefix, Source, Target)> {
         self.rib.lookup(address)
+    }
+
+    /// How a BGP next hop is reached. XDP must be able to send there.
+    pub fn reach(&self, address: IpAddr) -> Option<Reach> {
+        let (prefix, source, target) = self.rib.interior(address)?;
+        let cost = self.kernel.metric(prefix).filter(|_| source == Source::Kernel).unwrap_or(0);
+        match target {
+            Target::OnLink(port) => {
+                Some(Reach { target: Target::Via { address, port: Some(port) }, cost })
+            }
+            Target::Local | Target::Kernel => None,
+            target => Some(Reach { target, cost }),
+        }
     }
 
     /// How many routes `source` has.
@@ -76,6 +93,10 @@ impl Routing {
         prefix: Prefix,
         target: Option<Target>,
     ) -> Result<()> {
+        if self.get(source, prefix) == target {
+            return Ok(());
+        }
+        self.generation += u64::from(!source.is_bgp());
         self.rib.set(dataplane, &self.ground, source, prefix, target)?;
         if source.is_ours() {
             self.mirror.update(dataplane, &self.rib, &self.ground, prefix);
@@ -99,6 +120,7 @@ impl Routing {
         replace: bool,
         commit: impl FnOnce(RouteSet) -> Result<()>,
     ) -> Result<()> {
+        self.generation += u64::from(!source.is_bgp());
         self.rib.load(dataplane, &self.ground, source, routes, replace, commit)?;
         self.mirror.reconcile(dataplane, &self.rib, &self.ground, None);
         self.ground.solicit(dataplane, routes.targets().iter().copied());
@@ -167,6 +189,7 @@ impl Routing {
         changed: &[Prefix],
         subnets_changed: bool,
     ) -> Result<()> {
+        self.generation += changed.len() as u64;
         if subnets_changed {
             self.ground.set_subnets(dataplane, self.kernel.subnets());
             self.rib.resolve_routers(dataplane, &self.ground, None);

@@ -50,6 +50,11 @@ impl Source {
     const NAMES: [&str; 8] =
         ["local", "connected", "static", "config", "lsp", "kernel", "bgp-s", "bgp"];
 
+    /// Whether it is BGP-4 or BGP-S.
+    pub fn is_bgp(self) -> bool {
+        matches!(self, Self::Bgp | Self::BgpS)
+    }
+
     /// Whether the kernel learns of its routes from us, and not we from the kernel.
     pub fn is_ours(self) -> bool {
         !matches!(self, Self::Local | Self::Connected | Self::Kernel)
@@ -155,6 +160,19 @@ impl Rib {
         let (prefix, candidates) = self.table.longest_match(address.into())?;
         let (source, slot) = candidates.iter().next()?;
         Some((prefix, source, self.target(slot)?))
+    }
+
+    /// The route for `address` that is neither BGP's nor a default route.
+    pub fn interior(&self, address: IpAddr) -> Option<(Prefix, Source, Target)> {
+        self.table
+            .covering(address)
+            .into_iter()
+            .rev()
+            .filter(|(prefix, _)| prefix.net().prefix_len() > 0)
+            .find_map(|(prefix, candidates)| {
+                let (source, slot) = candidates.iter().find(|(source, _)| !source.is_bgp())?;
+                Some((prefix, source, self.target(slot)?))
+            })
     }
 
     pub fn targets(&self) -> impl Iterator<Item = Target> {

@@ -1,0 +1,282 @@
+//! The `[bgp]` and `[apr]` tables. `docs/bgp.md` and `docs/bgp-s.md` describe every key.
+
+#![allow(missing_docs, reason = "the manual describes every key")]
+
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, Ipv4Addr},
+    path::PathBuf,
+};
+
+use orbway_routes::{NodeRef, Prefix};
+use orbway_wire::{NodeId, ip::Family};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Asn,
+    policy::{self, PrefixRange, Relation, Rule},
+};
+
+pub const PORT: u16 = 179;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    pub asn: Asn,
+    pub router_id: Option<Ipv4Addr>,
+    pub cluster_id: Option<Ipv4Addr>,
+    pub port: Option<u16>,
+    pub restart_time_s: Option<u16>,
+    #[serde(default)]
+    pub networks: Vec<Prefix>,
+    #[serde(default)]
+    pub accept_bogons: bool,
+    pub import: Option<String>,
+    pub export: Option<String>,
+    #[serde(default)]
+    pub neighbor: Vec<Neighbor>,
+    #[serde(default)]
+    pub policy: BTreeMap<String, Vec<Rule>>,
+    pub satellite: Option<Satellite>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum FamilyName {
+    Ipv4,
+    Ipv6,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum AddPathMode {
+    Off,
+    #[default]
+    Receive,
+    Both,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Neighbor {
+    pub address: IpAddr,
+    pub asn: Asn,
+    pub port: Option<u16>,
+    pub local_address: Option<IpAddr>,
+    pub password: Option<String>,
+    pub families: Option<Vec<FamilyName>>,
+    pub hold_time_s: Option<u16>,
+    pub graceful_restart: Option<bool>,
+    #[serde(default)]
+    pub add_path: AddPathMode,
+    #[serde(default)]
+    pub passive: bool,
+    #[serde(default)]
+    pub multihop: bool,
+
+    pub relation: Option<Relation>,
+    pub import: Option<String>,
+    pub export: Option<String>,
+    pub max_prefixes: Option<usize>,
+    #[serde(default)]
+    pub next_hop_self: bool,
+    #[serde(default)]
+    pub reflector_client: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Satellite {
+    pub address: IpAddr,
+    pub registers: Vec<NodeRef>,
+    pub key: Option<String>,
+    pub key_file: Option<PathBuf>,
+    pub relation: Option<Relation>,
+    pub import: Option<String>,
+    pub export: Option<String>,
+    pub max_prefixes: Option<usize>,
+    #[serde(default)]
+    pub probe: Vec<PrefixRange>,
+    #[serde(default)]
+    pub elements: Vec<IpAddr>,
+    pub interval_s: Option<u16>,
+    pub margin_ms: Option<u16>,
+    pub probes_per_s: Option<u16>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Register {
+    pub key: Option<String>,
+    pub key_file: Option<PathBuf>,
+    #[serde(default)]
+    pub replicas: Vec<NodeRef>,
+}
+
+/// What the daemon works out from a `[bgp.satellite]` or `[apr]` table.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Membership {
+    /// This node.
+    pub node: Option<NodeId>,
+    /// The registers, or for a register the other ones.
+    pub registers: Vec<NodeId>,
+    pub secret: Vec<u8>,
+}
+
+impl Neighbor {
+    /// One with every default.
+    pub fn new(address: IpAddr, asn: Asn) -> Self {
+        let (
+            port,
+            local_address,
+            password,
+            families,
+            hold_time_s,
+            graceful_restart,
+            add_path,
+            passive,
+            multihop,
+        ) = Default::default();
+        let (relation, import, export, max_prefixes, next_hop_self, reflector_client) =
+            Default::default();
+        Self {
+            address,
+            asn,
+            port,
+            local_address,
+            password,
+            families,
+            hold_time_s,
+            graceful_restart,
+            add_path,
+            passive,
+            multihop,
+            relation,
+            import,
+            export,
+            max_prefixes,
+            next_hop_self,
+            reflector_client,
+        }
+    }
+
+    pub(crate) fn has(&self, family: Family) -> bool {
+        let name = [FamilyName::Ipv4, FamilyName::Ipv6][family as usize];
+        self.families
+            .as_ref()
+            .map_or(Family::of(self.address) == family, |families| families.contains(&name))
+    }
+
+    /// Whether a session that was set up for `other` serves this too.
+    pub(crate) fn has_session_of(&self, other: &Self) -> bool {
+        let Self {
+            relation, import, export, max_prefixes, next_hop_self, reflector_client, ..
+        } = self.clone();
+        *self
+            == Self {
+                relation,
+                import,
+                export,
+                max_prefixes,
+                next_hop_self,
+                reflector_client,
+                ..other.clone()
+            }
+    }
+
+    fn check(&self, config: &Config) -> Result<(), String> {
+        let is_internal = self.asn == config.asn;
+        let is_link_local = matches!(self.address, IpAddr::V6(v6) if v6.is_unicast_link_local());
+        let problem = match () {
+            () if self.address.is_multicast() || self.address.is_unspecified() || is_link_local => {
+                "its address must be a global unicast one"
+            }
+            () if self
+                .local_address
+                .is_some_and(|local| local.is_ipv4() != self.address.is_ipv4()) =>
+            {
+                "`local_address` is of the other IP version"
+            }
+            () if matches!(self.hold_time_s, Some(1 | 2)) => {
+                "`hold_time_s` must be 0, or 3 or more"
+            }
+            () if self.password.as_ref().is_some_and(|word| !(1..=80).contains(&word.len())) => {
+                "`password` must have 1 to 80 octets"
+            }
+            () if self.families.as_ref().is_some_and(Vec::is_empty) => "`families` is empty",
+            () if is_internal && self.relation.is_some() => {
+                "it is in our AS, so it has no `relation`"
+            }
+            () if !is_internal && self.reflector_client => {
+                "only a neighbor in our AS can be a `reflector_client`"
+            }
+            // RFC 8212.
+            () if !is_internal
+                && self.relation.is_none()
+                && (self.import.is_none() || self.export.is_none()) =>
+            {
+                "it is in another AS, so it needs a `relation`, or both `import` and `export`"
+            }
+            () => return check_asn(self.asn).and(config.check_names([&self.import, &self.export])),
+        };
+        Err(problem.into())
+    }
+}
+
+fn check_asn(asn: Asn) -> Result<(), String> {
+    if [Asn(0), Asn::TRANS].contains(&asn) {
+        Err(format!("the AS number {asn} is reserved"))
+    } else {
+        Ok(())
+    }
+}
+
+impl Config {
+    fn check_names(&self, names: [&Option<String>; 2]) -> Result<(), String> {
+        let unknown = names
+            .into_iter()
+            .flatten()
+            .find(|name| policy::built_in(name).is_none() && !self.policy.contains_key(*name));
+        unknown.map_or(Ok(()), |name| {
+            Err(format!(
+                "there is no policy `{name}`: write [[bgp.policy.{name}]], or use `all` or `none`"
+            ))
+        })
+    }
+
+    pub fn id(&self) -> Ipv4Addr {
+        self.router_id.unwrap_or(Ipv4Addr::UNSPECIFIED)
+    }
+
+    /// Refuses what cannot work.
+    pub fn check(&self) -> Result<(), String> {
+        check_asn(self.asn).and(self.check_names([&self.import, &self.export]))?;
+        if self.id().is_unspecified() {
+            return Err(
+                "[bgp] needs a `router_id`, such as one of the gateway's IPv4 addresses".into()
+            );
+        } else if self.restart_time_s > Some(4095) {
+            return Err("`restart_time_s` must be at most 4095".into());
+        } else if let Some(name) = self.policy.keys().find(|name| policy::built_in(name).is_some())
+        {
+            return Err(format!("the policy `{name}` is built in"));
+        }
+        for (index, neighbor) in self.neighbor.iter().enumerate() {
+            let is_repeat =
+                self.neighbor[..index].iter().any(|other| other.address == neighbor.address);
+            let checked =
+                if is_repeat { Err("it is given twice".into()) } else { neighbor.check(self) };
+            checked.map_err(|cause| format!("neighbor {}: {cause}", neighbor.address))?;
+        }
+        match &self.satellite {
+            Some(satellite) if satellite.registers.is_empty() => {
+                Err("[bgp.satellite] needs at least one of `registers`".into())
+            }
+            Some(
+                Satellite { interval_s: Some(0), .. } | Satellite { probes_per_s: Some(0), .. },
+            ) => Err("`interval_s` and `probes_per_s` must be above zero".into()),
+            Some(satellite) => self.check_names([&satellite.import, &satellite.export]),
+            None => Ok(()),
+        }
+    }
+}
