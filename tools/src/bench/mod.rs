@@ -1,5 +1,6 @@
 //! `bench`. `docs/performance.md` gives each method in full.
 
+mod bgp;
 mod fib;
 mod forward;
 mod lab;
@@ -26,6 +27,8 @@ pub enum Command {
     Fib(fib::Options),
     /// The cost and the accuracy of a large constellation in the lab
     Lab(lab::Options),
+    /// A full table over BGP, beside BIRD
+    Bgp(bgp::Options),
 }
 
 impl Command {
@@ -34,6 +37,7 @@ impl Command {
         match self {
             Self::Forward(options) => forward::run(context, options),
             Self::Lab(options) => lab::run(context, &options),
+            Self::Bgp(options) => bgp::run(context, &options),
             Self::Fib(options) => fib::run(context, &options),
         }
     }

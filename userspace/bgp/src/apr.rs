@@ -346,8 +346,12 @@ impl Register {
             }
             // The other copy may be the one that is cut off.
             Some(Message::Forget(node)) => self.doubt(node, now),
+            // A copy says that the gateways have been told, so none is made before they have.
             Some(Message::Synchronize) => self.outbox.extend(
-                self.records.values().map(|each| (from, Message::Copy(each.gateway, each.since))),
+                self.records
+                    .values()
+                    .filter(|each| each.is_announced)
+                    .map(|each| (from, Message::Copy(each.gateway, each.since))),
             ),
             _ => {
                 self.rejected += 1;

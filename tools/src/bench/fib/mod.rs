@@ -1,7 +1,7 @@
 //! `bench fib`: what a route lookup and a load of the whole table cost.
 
 mod routers;
-mod table;
+pub mod table;
 
 use std::{collections::BTreeMap, path::PathBuf};
 

@@ -310,7 +310,11 @@ impl Network {
         );
         while let Some((prefix, route)) = speaker.poll_route() {
             self.fib_changes += usize::from(
-                route != route.map_or(fib.remove(&prefix), |route| fib.insert(prefix, route)),
+                route
+                    != match route {
+                        Some(route) => fib.insert(prefix, route),
+                        None => fib.remove(&prefix),
+                    },
             );
         }
         if events.contains(&Event::Restarted) {

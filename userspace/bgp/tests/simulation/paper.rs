@@ -7,6 +7,7 @@ use orbway_bgp::{
     Asn,
     apr::{Gateway, Message as Apr},
     packet::{Format, Message, Poll},
+    report::Explanation,
 };
 use orbway_wire::NodeId;
 
@@ -224,9 +225,11 @@ fn set_router_13(net: &mut Network, owns: &str, ground_ms: u64) {
 #[test]
 fn b2_1_a_new_ground_path_with_no_satellite_path_causes_nothing() {
     let mut net = with_two_grounds(60);
-    net.probes.clear();
     set_router_13(&mut net, "networks = ['1.2.0.0/16']\n", 60);
-    assert_eq!((net.next(1, "1.2.0.0/16"), net.probes.len()), (Some(13), 0));
+    let Explanation { step, d3_ms, .. } = net.explain(1, "1.2.0.0/16");
+    assert_eq!((net.next(1, "1.2.0.0/16"), step, d3_ms), (Some(13), None, None));
+    let is_poll = |message: &Message| matches!(message, Message::Poll(poll) if poll.network == prefix("1.2.0.0/16"));
+    assert!(!messages(&net.taps[&(1, 2)]).iter().any(is_poll));
 }
 
 #[test]
@@ -242,11 +245,11 @@ fn b2_2_to_4_a_preferred_ground_path_is_measured_at_once() {
 fn b3_1_and_2_withdrawals_that_change_nothing() {
     let mut net = with_two_grounds(10);
     set_router_13(&mut net, OWNS, 10);
-    let changes = net.fib_changes;
+    let before = net.fibs[&1].clone();
     net.reconfigure(12, 2, &neighbor(1, 1, PEER));
     assert_eq!(
-        (outcome(&net), net.fib_changes),
-        ((Some(13), "B.2.3".into(), vec![199]), changes),
+        (outcome(&net), &net.fibs[&1]),
+        ((Some(13), "B.2.3".into(), vec![199]), &before),
         "step 1"
     );
 

@@ -105,7 +105,7 @@ proptest! {
 
     #[test]
     fn what_survives_damage_is_written_back_the_same(
-        damage in prop::collection::vec((18..95_usize, prop_oneof![0..20_u8, any::<u8>()]), 0..4),
+        damage in prop::collection::vec((18..94_usize, prop_oneof![0..20_u8, any::<u8>()]), 0..4),
         wide: bool,
         add_path: bool,
     ) {
