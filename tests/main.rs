@@ -15,6 +15,9 @@ mod xdp {
 }
 
 mod lab {
+    mod bgp;
+    mod bgp_data;
+    mod bgp_s;
     mod commands;
     mod constellation;
     mod daemon;

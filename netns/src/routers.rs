@@ -89,11 +89,13 @@ fn bird(speaker: &Speaker) -> String {
             };
             let limit =
                 if is_paid { String::new() } else { format!(" && !({unpaid} ~ bgp_community)") };
+            // An interior route hides the BGP route to its subnet, and is announced in its place.
+            let interior = if *asn == speaker.asn { "" } else { "source = RTS_INHERIT || " };
             let _ = writeln!(
                 text,
                 "protocol bgp {{\n  local {local} as {};\n  neighbor {remote} as {asn};\n  {role}{password}\n  \
                  connect delay time 1; connect retry time 2; error wait time 1, 4;\n  \
-                 {family} {{ import {import}; export where ({is_own}) || (source = RTS_BGP{limit}); }};\n}}",
+                 {family} {{ import {import}; export where {interior}({is_own}) || (source = RTS_BGP{limit}); }};\n}}",
                 speaker.asn
             );
         }

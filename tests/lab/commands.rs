@@ -165,6 +165,10 @@ fn the_benchmarks_report_their_ratios() {
     );
     for (arguments, ratios) in [
         (
+            "bgp table --rounds 1 --peers 2",
+            ["rib_vs_bird", "forwarding_vs_bird", "memory_vs_bird", "many_peers_rib_vs_bird"],
+        ),
+        (
             "forward --rounds 1 --duration 1",
             ["label_vs_kernel", "datagram_vs_kernel", "label_vs_redirect", "label_vs_fib_router"],
         ),
@@ -191,7 +195,10 @@ fn the_benchmarks_report_their_ratios() {
 fn the_manuals_examples_are_valid_and_it_names_every_reason() {
     let lab = Lab::new();
     let read = |name: &str| fs::read_to_string(repository().join("docs").join(name)).unwrap();
-    for page in ["configuration.md", "lab.md", "constellations.md", "control.md"].map(read) {
+    for page in
+        ["configuration.md", "lab.md", "constellations.md", "control.md", "bgp.md", "bgp-s.md"]
+            .map(read)
+    {
         let examples: Vec<_> = page.split("```toml\n").skip(1).collect();
         assert!(!examples.is_empty());
         for example in examples {

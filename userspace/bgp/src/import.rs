@@ -83,7 +83,7 @@ impl Speaker {
             || (!config.accept_bogons
                 && path.iter().any(|asn| asn != peer.config.asn && policy::is_bogon_asn(asn)));
         let candidates =
-            (!is_loop && !(is_foreign && is_false)).then(|| peer.import.candidates(&received));
+            (!(is_loop || is_foreign && is_false)).then(|| peer.import.candidates(&received));
         Importer { next_hop, received, candidates, made: Vec::new() }
     }
 

@@ -382,7 +382,7 @@ impl Speaker {
     /// The next prefix whose forwarding may have changed, and what that is now.
     pub fn poll_route(&mut self) -> Option<(Prefix, Option<Forwarding>)> {
         let prefix = self.changed.pop_front()?;
-        Some((prefix, self.table.get(prefix).and_then(|paths| forwarding(paths))))
+        Some((prefix, self.table.get(prefix).and_then(forwarding)))
     }
 
     /// Every route for the FIB. No change is waiting after this.

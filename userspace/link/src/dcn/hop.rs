@@ -374,11 +374,11 @@ impl Session {
     ) -> bool {
         let number = widen(field.position.get(), self.expected);
         if number >= self.expected + WINDOW {
-            return index % 3 == 0;
+            return index.is_multiple_of(3);
         }
         let (segments, present) = self.arriving.entry(number).or_default();
         if *present == u16::MAX {
-            return index % 3 == 0;
+            return index.is_multiple_of(3);
         }
         segments[index] = field.segment;
         *present |= 1 << index;

@@ -76,6 +76,9 @@ pub struct Counters {
 /// The port towards a node, where the forwarding tables have one.
 pub type Router<'a> = &'a dyn Fn(NodeId) -> Option<Port>;
 
+/// A packet's source, that one's incarnation, and its serial number.
+type PacketId = (NodeId, u64, u32);
+
 /// One node's end of the DCN.
 pub struct Dcn {
     id: NodeId,
@@ -88,7 +91,7 @@ pub struct Dcn {
     streams: BTreeMap<NodeId, Stream>,
     /// The port by which each node's last packet came.
     learned: BTreeMap<NodeId, Port>,
-    floods: (HashSet<(NodeId, u64, u32)>, VecDeque<(NodeId, u64, u32)>),
+    floods: (HashSet<PacketId>, VecDeque<PacketId>),
     arrived: VecDeque<Message>,
     /// What has happened so far.
     pub counters: Counters,
