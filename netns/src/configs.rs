@@ -178,6 +178,7 @@ fn as_written(
         label: section.label.clone(),
         destination: section.destination.clone(),
         multicast: section.multicast.clone(),
+        service: section.service.clone(),
     })
 }
 

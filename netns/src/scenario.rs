@@ -9,6 +9,7 @@ use orbway_node::{
     config::schema::{
         DestinationSection, LabelSection, Limits, MulticastSection, Network, Oam, RouteSection,
     },
+    config::service::ServiceSection,
     toml_file::TomlFile,
 };
 use orbway_orbit::{Checked, Handover, LeftOut, Site, Sky};
@@ -80,6 +81,8 @@ pub struct Overrides {
     pub framing: Option<Framing>,
     /// The frame length.
     pub frame_length: Option<u16>,
+    /// Whether frames have a FECF, whatever the file says.
+    pub fecf: bool,
     /// The XDP mode of every node.
     pub xdp: Option<XdpChoice>,
     /// How gateways pick their satellites.
@@ -143,12 +146,14 @@ pub(crate) struct NodeSection {
     pub destination: Vec<Spanned<DestinationSection>>,
     #[serde(default)]
     pub multicast: Vec<Spanned<MulticastSection>>,
+    #[serde(default)]
+    pub service: Vec<Spanned<ServiceSection>>,
 }
 
 impl NodeSection {
     /// A node that the file does not list, with nothing but its name and role.
     pub fn plain(name: String, role: Role) -> Self {
-        let (latitude, longitude, elevation_m, id, xdp, trace) = Default::default();
+        let (latitude, longitude, elevation_m, id, xdp, trace, service) = Default::default();
         let (route, label, destination, multicast, asn, peer_gateway, daemon, bgp) =
             Default::default();
         Self {
@@ -164,6 +169,7 @@ impl NodeSection {
             label,
             destination,
             multicast,
+            service,
             asn,
             peer_gateway,
             daemon,
@@ -246,6 +252,7 @@ impl Scenario {
         };
         network.framing = overrides.framing.unwrap_or(network.framing);
         network.frame_length = overrides.frame_length.unwrap_or(network.frame_length);
+        network.fecf |= overrides.fecf;
         network.check().map_err(Error::Input)?;
         file.routing = overrides.routing.unwrap_or(file.routing);
         file.oam = overrides.oam_interval_ms.map(|interval_ms| Oam { interval_ms }).or(file.oam);

@@ -5,6 +5,7 @@ mod bgp;
 mod context;
 mod daemon;
 mod entries;
+mod frame;
 mod lab;
 mod output;
 mod route;
@@ -79,6 +80,9 @@ enum Command {
     /// A node's state
     #[command(subcommand)]
     Show(show::Command),
+    /// AOS frames in files, ours and other missions'
+    #[command(subcommand)]
+    Frame(frame::Command),
     /// Whole networks in namespaces on this machine
     #[command(subcommand)]
     Lab(lab::Command),
@@ -122,6 +126,7 @@ fn run(Arguments { context, command }: Arguments) -> Result<()> {
             .reload()
             .and_then(|()| context.print(&serde_json::json!({}), || "reloaded".into())),
         Command::Show(command) => command.run(&context),
+        Command::Frame(command) => command.run(&context),
         Command::Lab(command) => command.run(&context),
         Command::Trace(options) => lab::trace::run(&context, &options),
         Command::Sim(command) => command.run(&context),

@@ -3,7 +3,7 @@
 use clap::Subcommand;
 use orbway_node::{
     Result,
-    control::{Counters, PortCounters, PortStatus, Status},
+    control::{Counters, PortCounters, PortStatus, SlowPath, Status},
 };
 use orbway_wire::{DropReason, PassReason, counters::Traffic};
 use serde_json::json;
@@ -21,6 +21,8 @@ pub enum Command {
     Ports,
     /// Traffic by port, label, destination and session, and why packets were not forwarded
     Counters,
+    /// The slow path: packed IP and the other services, with their gaps
+    Services,
 }
 
 impl Command {
@@ -34,6 +36,10 @@ impl Command {
             Self::Ports => {
                 let ports = client.ports()?;
                 context.print(&json!({ "ports": ports }), || port_table(&ports))
+            }
+            Self::Services => {
+                let slow_path = client.counters()?.slow_path.unwrap_or_default();
+                context.print(&slow_path, || service_tables(&slow_path))
             }
             Self::Counters => {
                 let counters = client.counters()?;
@@ -49,10 +55,12 @@ fn describe(status: &Status) -> String {
     format!(
         "node     {name} (id {id})\n\
          daemon   Orbway {version}, pid {pid}\n\
-         frames   {}, {frame_length} octets; IP MTU {ip_mtu}\n\
+         frames   {}, {frame_length} octets{}{}; IP MTU {ip_mtu}\n\
          routes   {routes}\n\
          FIB      {} KiB{}",
         word(status.framing),
+        if status.fecf { ", with a FECF" } else { "" },
+        if status.packing { ", packed" } else { "" },
         status.fib_bytes >> 10,
         status.location.map(|location| format!("\nlocation {location}")).unwrap_or_default(),
     )
@@ -135,4 +143,49 @@ fn counter_tables(counters: &Counters) -> String {
             .then(|| table([">PORT", "FATE", "REASON", ">PACKETS", "MEANING"], reasons)),
     );
     tables.join("\n")
+}
+
+fn service_tables(SlowPath { services, unknown_channel, overflowed }: &SlowPath) -> String {
+    let rows = services.iter().map(|each| {
+        let (sent, received) = (&each.sent, &each.received);
+        let faults = received.bad_pointers + received.bad_lengths;
+        let [a, b, c, d, e, f] = [
+            sent.frames_sent,
+            sent.refused,
+            received.frames_received,
+            received.frames_lost,
+            faults,
+            sent.undelivered,
+        ]
+        .map(|count| count.to_string());
+        [each.channel.to_string(), word(each.kind), cell(each.client), a, b, c, d, e, f]
+    });
+    let mut text = table(
+        [
+            ">CHANNEL",
+            "KIND",
+            "CLIENT",
+            ">TX FRAMES",
+            ">REFUSED",
+            ">RX FRAMES",
+            ">LOST",
+            ">FAULTY",
+            ">UNDELIVERED",
+        ],
+        rows,
+    );
+    let gaps = services.iter().flat_map(|each| {
+        each.received.last_gaps.iter().map(|gap| {
+            [
+                each.channel.to_string(),
+                gap.origin.to_string(),
+                gap.offset.to_string(),
+                cell(gap.frames),
+            ]
+        })
+    });
+    if services.iter().any(|each| each.received.gaps > 0) {
+        text = text + "\n" + &table([">CHANNEL", ">ORIGIN", ">GAP AFTER OCTETS", ">FRAMES"], gaps);
+    }
+    text + &format!("\n{unknown_channel} frames had no service, and {overflowed} found no room")
 }

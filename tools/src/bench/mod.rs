@@ -4,6 +4,7 @@ mod bgp;
 mod fib;
 mod forward;
 mod lab;
+mod link;
 mod trial;
 
 use std::{collections::BTreeMap, fs};
@@ -29,6 +30,8 @@ pub enum Command {
     Lab(lab::Options),
     /// A full table over BGP, beside BIRD
     Bgp(bgp::Options),
+    /// TCP through frames that packets span, and frames with a FECF
+    Link(link::Options),
 }
 
 impl Command {
@@ -38,6 +41,7 @@ impl Command {
             Self::Forward(options) => forward::run(context, options),
             Self::Lab(options) => lab::run(context, &options),
             Self::Bgp(options) => bgp::run(context, &options),
+            Self::Link(options) => link::run(context, &options),
             Self::Fib(options) => fib::run(context, &options),
         }
     }

@@ -61,6 +61,9 @@ pub enum Command {
         /// The frame length
         #[arg(long, value_name = "OCTETS")]
         frame_length: Option<u16>,
+        /// End each frame with a frame error control field
+        #[arg(long)]
+        fecf: bool,
         /// The XDP mode of every node
         #[arg(long, value_name = "MODE", value_parser = one_of::<XdpChoice>(&["auto", "native", "generic"]))]
         xdp: Option<XdpChoice>,
@@ -132,6 +135,7 @@ impl Command {
                 routing,
                 framing,
                 frame_length,
+                fecf,
                 xdp,
                 oam_interval_ms,
                 ground,
@@ -142,6 +146,7 @@ impl Command {
                     routing,
                     framing,
                     frame_length,
+                    fecf,
                     xdp,
                     oam_interval_ms,
                     time_scale,

@@ -60,6 +60,10 @@ impl Dataplane {
                     0,
                 );
             }
+            if let Some(field) = bytes.last_chunk_mut().filter(|_| self.spec.fecf) {
+                let codes = &self.tables.fecf;
+                *field = codes.of_data(codes.of_data_start(ONLY_IDLE_DATA)).to_be_bytes();
+            }
             bytes
         };
         let frames: Vec<Vec<u8>> = frames.into_iter().map(frame).collect();

@@ -18,6 +18,7 @@ mod object;
 mod paths;
 mod ports;
 mod probe;
+mod slow;
 pub mod space;
 mod spec;
 mod sys;
@@ -43,6 +44,7 @@ pub use crate::{
     paths::PathKey,
     ports::PortPlan,
     probe::{Fate, TestRun, Verdict},
+    slow::SlowSocket,
     spec::{Framing, NodeSpec, PortKind, PortSpec, XdpChoice},
     trace::Tracer,
     wiring::{HOST_INTERFACE, HOST_XDP_INTERFACE, WiredPort, usable},
@@ -73,6 +75,8 @@ pub fn verify_object(bytes: &[u8]) -> Result<()> {
         Program::Host,
         Program::Egress,
         Program::Control,
+        Program::ToSlowPath,
+        Program::FromSlowPath,
     ];
     programs.into_iter().try_for_each(|program| object.program(program).map(drop))
 }
@@ -157,6 +161,12 @@ impl Dataplane {
                 )?;
             }
         }
+        if let Some(pair) = &self.wiring.slow_path {
+            self.devices.set(Device::SLOW_PATH.key(), pair.outer.index.0, None, 0)?;
+        }
+        if self.spec.fecf {
+            self.tables.fecf.fill(self.spec.frame_length.into());
+        }
         self.refresh_ports(&self.wiring.netlink.interfaces()?);
         if self.spec.gateway && self.spec.framing == Framing::Fixed {
             self.start_egress_program()?;
@@ -201,6 +211,10 @@ impl Dataplane {
         }
         let control = self.wiring.control.as_ref();
         attachments.extend(control.map(|pair| (&pair.inner, XdpMode::Native, Program::Control)));
+        if let Some(pair) = &self.wiring.slow_path {
+            attachments.insert(0, (&pair.inner, XdpMode::Native, Program::ToSlowPath));
+            attachments.insert(0, (&pair.outer, XdpMode::Native, Program::FromSlowPath));
+        }
         // Verify them all before the first is attached.
         for &(_, _, program) in &attachments {
             self.object.program(program)?;

@@ -30,6 +30,7 @@ pub const NAME_PREFIX: &str = "orbway_";
 #[derive(Clone, Copy, Debug)]
 pub enum Program {
     Transit,
+    Checked,
     Satellite,
     Ground,
     Host,
@@ -39,11 +40,14 @@ pub enum Program {
     Outer,
     Claim,
     Control,
+    ToSlowPath,
+    FromSlowPath,
 }
 
 impl Program {
     pub fn serving(kind: PortKind, spec: &NodeSpec) -> Self {
         match kind {
+            PortKind::Satellite if !spec.gateway && spec.fecf => Self::Checked,
             PortKind::Satellite if !spec.gateway => Self::Transit,
             PortKind::Satellite => Self::Satellite,
             PortKind::Ground => Self::Ground,
@@ -63,6 +67,9 @@ impl Program {
             Self::Outer => "orbway_outer",
             Self::Claim => "orbway_claim",
             Self::Control => "orbway_control",
+            Self::Checked => "orbway_checked",
+            Self::ToSlowPath => "orbway_to_slow",
+            Self::FromSlowPath => "orbway_slow",
         }
     }
 }
@@ -182,6 +189,10 @@ impl Object {
 
     pub fn map(&self, name: &str) -> Result<&Map> {
         self.0.map(name).ok_or_else(|| missing(name))
+    }
+
+    pub fn borrow(&mut self, name: &str) -> Result<&mut Map> {
+        self.0.map_mut(name).ok_or_else(|| missing(name))
     }
 
     /// Takes a map out. It must live until the last program is loaded.

@@ -1,6 +1,6 @@
 //! What a node is made from.
 
-use orbway_wire::{Mac, NodeId, Port, Settings, ethernet, frame};
+use orbway_wire::{Mac, NodeId, Port, Settings, ethernet, fecf, frame};
 use serde::{Deserialize, Serialize};
 
 /// How long a network's frames are.
@@ -74,6 +74,12 @@ pub struct NodeSpec {
     pub framing: Framing,
     /// The length of every frame, or in short framing of the longest.
     pub frame_length: u16,
+    /// Whether frames end with a FECF. That needs fixed framing.
+    pub fecf: bool,
+    /// Whether IP packets span and share frames.
+    pub packing: bool,
+    /// Whether it has services other than IP.
+    pub has_services: bool,
     /// The EtherType of frames.
     pub ether_type: u16,
     /// The hop limit of the frames that it makes.
@@ -98,6 +104,9 @@ impl NodeSpec {
     /// The default of [`Self::congestion`].
     pub const DEFAULT_CONGESTION: u16 = 32;
 
+    /// The least IP MTU with [`Self::packing`]: Ethernet's.
+    pub const PACKED_MTU: u16 = 1500;
+
     /// A node with every default. It is a gateway if it has a ground port.
     pub fn new(id: NodeId, ports: Vec<PortSpec>) -> Self {
         Self {
@@ -106,6 +115,9 @@ impl NodeSpec {
             gateway: ports.iter().any(|port| port.kind == PortKind::Ground),
             framing: Framing::default(),
             frame_length: frame::DEFAULT_LEN,
+            fecf: false,
+            packing: false,
+            has_services: false,
             ether_type: ethernet::DEFAULT_SATELLITE_TYPE,
             hop_limit: Self::DEFAULT_HOP_LIMIT,
             paths: Self::DEFAULT_PATHS,
@@ -116,9 +128,24 @@ impl NodeSpec {
         }
     }
 
-    /// The longest IP packet that fits a frame.
+    fn fecf_len(&self) -> u16 {
+        if self.fecf { fecf::LEN as u16 } else { 0 }
+    }
+
+    /// The length of a frame's data field.
+    pub fn data_field_len(&self) -> usize {
+        usize::from(self.frame_length - self.fecf_len()).saturating_sub(fecf::HEADERS_LEN)
+    }
+
+    /// The longest IP packet that the network carries.
     pub fn ip_mtu(&self) -> u16 {
-        self.frame_length.saturating_sub(frame::OVERHEAD as u16)
+        let fitting = self.frame_length.saturating_sub(frame::OVERHEAD as u16 + self.fecf_len());
+        if self.packing { fitting.max(Self::PACKED_MTU) } else { fitting }
+    }
+
+    /// Whether the daemon makes or reads some frames of data.
+    pub fn has_slow_path(&self) -> bool {
+        self.gateway && (self.packing || self.has_services)
     }
 
     pub(crate) fn settings(&self, interface_multiplier: u32) -> Settings {
@@ -136,6 +163,9 @@ impl NodeSpec {
             gateway: self.gateway.into(),
             hop_limit: self.hop_limit,
             spacecraft: self.spacecraft,
+            fecf: self.fecf_len(),
+            slow_path: self.has_slow_path().into(),
+            packing: self.packing.into(),
         }
     }
 }

@@ -21,6 +21,8 @@ pub const HOST_INTERFACE: &str = "orbway0";
 pub const HOST_XDP_INTERFACE: &str = "orbway0x";
 /// The interface by which the daemon sends frames, and its other end.
 const CONTROL_INTERFACES: [&str; 2] = ["orbwayc", "orbwaycx"];
+/// The interface that leads to the slow path, and the one that has its socket.
+const SLOW_PATH_INTERFACES: [&str; 2] = ["orbways", "orbwaysx"];
 /// Marks the interfaces that we made.
 pub const HELPER_ALIAS: &str = "made by orbway; `orbway detach` removes it";
 /// Native XDP on a veth takes what fits a page. The kernel forwards longer packets to an adapter's port.
@@ -83,6 +85,8 @@ pub struct Wiring {
     pub host: Option<Interface>,
     /// The control interface: the daemon sends on its outer end.
     pub control: Option<Adapter>,
+    /// The way to the slow path: its socket is on the inner end.
+    pub slow_path: Option<Adapter>,
     /// Every interface, before anything was changed.
     found: Vec<Interface>,
     predecessor: Vec<MapData>,
@@ -141,6 +145,7 @@ impl Wiring {
             ports,
             host: None,
             control: None,
+            slow_path: None,
             found,
             predecessor,
             claim: None,
@@ -169,6 +174,9 @@ impl Wiring {
         }
         if spec.sends_frames {
             self.control = Some(self.adapter(CONTROL_INTERFACES, Queues::One)?);
+        }
+        if spec.has_slow_path() {
+            self.slow_path = Some(self.adapter(SLOW_PATH_INTERFACES, Queues::One)?);
         }
         Ok(())
     }
@@ -321,7 +329,8 @@ impl Wiring {
                 self.netlink.set_mtu(end.index, spec.ip_mtu().into())?;
             }
         }
-        let control = self.control.iter().flat_map(|pair| [&pair.inner, &pair.outer]);
+        let control =
+            self.control.iter().chain(&self.slow_path).flat_map(|pair| [&pair.inner, &pair.outer]);
         let kept = self.interfaces().chain(&self.host).chain(control);
         let kept: Vec<_> = kept.map(|each| each.index).collect();
         attached::detach_except(&self.netlink, &kept).map(drop)

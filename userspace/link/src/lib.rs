@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod aos;
 pub mod dcn;
 pub mod oam;
 

@@ -8,6 +8,7 @@ pub mod config;
 pub mod control;
 mod daemon;
 pub mod doctor;
+mod edge;
 pub mod entry;
 mod error;
 mod handover;

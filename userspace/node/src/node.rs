@@ -16,6 +16,7 @@ use crate::{
     Config, Error, Result,
     bgp::Bgp,
     control::{Added, Loaded},
+    edge::Edge,
     entry::{self, Entry, Key},
     handover::Parcel,
     host,
@@ -33,6 +34,7 @@ pub struct Node {
     pub(crate) links: Links,
     pub(crate) bgp: Option<Bgp>,
     pub(crate) register: Option<Register>,
+    pub(crate) edge: Option<Edge>,
     pub(crate) plan: Plan,
     /// The entries of the location that this satellite is about to fill.
     pub(crate) parcel: Option<Parcel>,
@@ -61,6 +63,7 @@ impl Node {
         let mut node = Self {
             links: Links::new(&config, &mut dataplane, Instant::now()),
             bgp: None,
+            edge: Edge::start(&config, &mut dataplane)?,
             register: config.apr.as_ref().map(|apr| {
                 let replicas = apr
                     .registers

@@ -12,6 +12,7 @@ use crate::{
         Counters, DcnCounters, DestinationCounters, LabelCounters, Lookup, LookupAction,
         PortCounters, PortStatus, SessionCounters, Status,
     },
+    edge::Edge,
     entry,
     routing::Source,
 };
@@ -29,6 +30,8 @@ impl Node {
             gateway: spec.gateway,
             framing: spec.framing,
             frame_length: spec.frame_length,
+            fecf: spec.fecf,
+            packing: spec.packing,
             ip_mtu: spec.ip_mtu(),
             routes: counts.into_iter().filter(|&(_, count)| count > 0).collect(),
             fib_bytes: self.dataplane.fib_memory(),
@@ -82,7 +85,8 @@ impl Node {
         let dcn = self.links.dcn.as_ref();
         let dcn =
             dcn.map(|dcn| DcnCounters { protocol: dcn.counters, frames_made: self.links.carriers });
-        let mut counters = Counters { dcn, ..Counters::default() };
+        let slow_path = self.edge.as_ref().map(Edge::report);
+        let mut counters = Counters { dcn, slow_path, ..Counters::default() };
         let interfaces = self.dataplane.netlink().interfaces()?;
         for (port, counts) in self.dataplane.port_counts()? {
             let wired = &self.dataplane.ports()[&port];

@@ -13,6 +13,7 @@ use orbway_wire::{
 use zerocopy::transmute;
 
 use crate::{
+    fecf,
     hop::{self, Hop, Outcome, Stop},
     link,
     maps::{INBOX, setting},
@@ -41,6 +42,7 @@ pub fn collect_segment(headers: &Headers, port: Port) {
 #[inline(always)]
 pub fn receive(hop: &mut Hop) -> Outcome {
     hop.count_control_received();
+    fecf::toggle_headers(hop)?;
     let (port, state) = (hop.port, &hop.links.ports[hop.port.index()]);
     let headers = hop.packet.view::<Headers>(0)?;
     collect_segment(headers, port);
@@ -65,6 +67,7 @@ pub fn receive(hop: &mut Hop) -> Outcome {
 fn send(hop: &mut Hop, port: Port, oam: Oam) -> Outcome {
     link::prepare(hop, port)?;
     hop.packet.view::<Headers>(0)?.control.oam = oam;
+    fecf::toggle_headers(hop)?;
     hop.count_control_sent(port);
     hop::redirect(Device::Output(port))
 }

@@ -13,7 +13,7 @@ use orbway_wire::{
 };
 
 use crate::{
-    encapsulation, fold,
+    encapsulation, fecf, fold,
     hop::{Hop, Stop},
     link,
     maps::setting,
@@ -44,6 +44,7 @@ fn finish_frame(hop: &mut Hop) -> Result<(), DropReason> {
     }
     link::require_up(hop.tables, hop.port)?;
     encapsulation::pad(&mut hop.packet)?;
+    fecf::append(hop)?;
     link::stamp(hop, hop.port)
 }
 
@@ -56,6 +57,7 @@ fn deliver_copy(hop: &mut Hop) -> Result<(), DropReason> {
     // A packet that entered at this gateway has lost its TTL for this router already.
     let entered_here = hop.packet.view::<Headers>(0)?.control.forwarding.origin == setting!(node);
     let is_a_hop = !entered_here && hop.port != Port::HOST;
+    fecf::check(hop)?;
     encapsulation::unwrap(&mut hop.packet)?;
     if hop.packet.view::<Ethernet>(0)?.ether_type == Ipv4::ETHER_TYPE {
         address_to_group::<Ipv4>(hop, is_a_hop)

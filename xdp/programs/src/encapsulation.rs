@@ -9,7 +9,7 @@ use orbway_wire::{
 };
 use zerocopy::FromZeros;
 
-use crate::{hop::Hop, maps::setting, packet::Packet};
+use crate::{fecf, hop::Hop, maps::setting, packet::Packet};
 
 const DATA_FIELD: usize = size_of::<Headers>();
 
@@ -44,14 +44,20 @@ pub fn wrap<H: Header>(hop: &mut Hop, flow: Flow, length: usize) -> Result<(), D
     Ok(())
 }
 
-/// In fixed framing, fills the frame to its length with one idle packet.
+/// In fixed framing, fills the data field with one idle packet, and makes sure of room for a FECF.
 #[inline(always)]
 pub fn pad(packet: &mut Packet) -> Result<(), DropReason> {
-    let (end, full) = (packet.len(), ethernet::HEADER_LEN + usize::from(setting!(frame_length)));
-    if setting!(fixed) == 0 || end >= full {
+    let (end, full) = (packet.len(), fecf::data_end());
+    if setting!(fixed) == 0 || end >= fecf::frame_end() {
         return Ok(());
     }
-    packet.resize(full)?;
+    packet.resize(fecf::frame_end())?;
+    if fecf::is_on() {
+        packet.resize(full)?;
+        if end >= full {
+            return Ok(());
+        }
+    }
     match IdleHeader::filling((full - end) as u16) {
         IdleHeader::One(header) => *packet.view_within_frame(end)? = header,
         IdleHeader::Two(header) => *packet.view_within_frame(end)? = header,

@@ -5,13 +5,15 @@
 //! registers, and a hop takes a third fewer instructions.
 
 use orbway_wire::{
+    Mac,
     counters::Bank,
-    frame::{Headers, Mode},
+    frame::{Headers, Mode, PrimaryHeader},
     tables::Device,
 };
+use zerocopy::{network_endian::U16, transmute};
 
 use crate::{
-    hop,
+    fecf, hop,
     link::{self, has_frame_length},
     maps::{self, LINKS, TABLES, setting},
     packet::Packet,
@@ -20,7 +22,7 @@ use crate::{
 
 /// The verdict, if the frame is such a one.
 #[inline(always)]
-pub fn forward(mut packet: Packet) -> Option<u32> {
+pub fn forward<const HAS_FECF: bool>(mut packet: Packet) -> Option<u32> {
     let (tables, links) = (TABLES.get(0)?, LINKS.get(Bank::Live as u32)?);
     let input = hop::port_of(tables, packet.ingress_ifindex());
     let len = packet.len();
@@ -35,6 +37,10 @@ pub fn forward(mut packet: Packet) -> Option<u32> {
     if headers.control.dcn.position != 0 {
         return None;
     }
+    if HAS_FECF && Mac(transmute!(headers.control.oam)).word() != 0 {
+        return None;
+    }
+    let old_primary = HAS_FECF.then_some(headers.primary);
     let forwarding = &mut headers.control.forwarding;
     let selector = forwarding.selector.get();
     let if_usable = |port| tables.express.get().contains(port).then_some(port);
@@ -51,6 +57,25 @@ pub fn forward(mut packet: Packet) -> Option<u32> {
     };
     forwarding.hop_limit = hop_limit - 1;
     link::write_link_fields(headers, tables, links, output);
+    if let Some(old_primary) = old_primary {
+        let word = |primary: PrimaryHeader| Mac(transmute!(primary)).word();
+        let [a, b, c, d, e, f] = Mac::from_word(word(old_primary) ^ word(headers.primary)).0;
+        let [high, low] = (selector ^ headers.control.forwarding.selector.get()).to_be_bytes();
+        let codes = &tables.fecf;
+        let code = codes.of_change::<0>(a)
+            ^ codes.of_change::<1>(b)
+            ^ codes.of_change::<2>(c)
+            ^ codes.of_change::<3>(d)
+            ^ codes.of_change::<4>(e)
+            ^ codes.of_change::<5>(f)
+            ^ codes.of_change::<8>(high)
+            ^ codes.of_change::<9>(low)
+            ^ codes.of_change::<10>(hop_limit ^ (hop_limit - 1));
+        // The frame's length has been checked.
+        if let Ok(field) = packet.view::<U16>(fecf::data_end()) {
+            *field ^= code;
+        }
+    }
 
     if let Some(path) = path {
         maps::count_path(path, len);

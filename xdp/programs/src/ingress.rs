@@ -10,13 +10,14 @@ use orbway_wire::{
 };
 
 use crate::{
-    control, datagram, encapsulation,
+    control, datagram, encapsulation, fecf,
     hop::{Hop, Outcome, Stop},
     label, link,
     maps::setting,
     multicast,
     packet::Packet,
     router::{self, Side},
+    slow,
 };
 
 /// The kinds of port.
@@ -78,8 +79,9 @@ fn switch(hop: &mut Hop, arrival: Arrival) -> Outcome {
         }
         _ => return diagnose(&mut hop.packet),
     };
-    let selector = forwarding.selector.get();
-    match forwarding.mode() {
+    let (selector, mode) = (forwarding.selector.get(), forwarding.mode());
+    fecf::toggle_headers(hop)?;
+    match mode {
         Mode::Label if Label(selector) != Label::DELIVER => {
             return label::swap(hop, Label(selector));
         }
@@ -97,7 +99,18 @@ fn switch(hop: &mut Hop, arrival: Arrival) -> Outcome {
 /// Takes the packet out of a frame that ends here, and routes it like any other.
 #[inline(always)]
 fn deliver(hop: &mut Hop) -> Outcome {
+    fecf::check(hop)?;
+    if setting!(slow_path) != 0
+        && (setting!(packing) != 0 || hop.packet.view::<Headers>(0)?.channel() != Channel::IP)
+    {
+        return slow::unpack(hop);
+    }
     encapsulation::unwrap(&mut hop.packet)?;
+    route_delivered(hop)
+}
+
+#[inline(always)]
+pub fn route_delivered(hop: &mut Hop) -> Outcome {
     match route(hop, Side::Satellite) {
         // The kernel must see it arrive where its own routes to the far side leave.
         Err(Stop::Pass(reason)) => link::send_to_host(hop, reason),

@@ -12,6 +12,7 @@ mod datagram;
 mod egress;
 mod encapsulation;
 mod express;
+mod fecf;
 mod fold;
 mod hop;
 mod ingress;
@@ -22,6 +23,7 @@ mod multicast;
 mod packet;
 mod queue;
 mod router;
+mod slow;
 mod trace;
 
 use aya_ebpf::{
@@ -37,7 +39,15 @@ use crate::{ingress::Arrival, packet::Packet, router::Side};
 /// its values in registers, and loads in a fraction of the time.
 #[xdp]
 pub fn orbway_transit(context: XdpContext) -> u32 {
-    express::forward(Packet::new(XdpContext::new(context.ctx))).unwrap_or_else(|| transit(context))
+    express::forward::<false>(Packet::new(XdpContext::new(context.ctx)))
+        .unwrap_or_else(|| transit(context))
+}
+
+/// The same where frames have a FECF.
+#[xdp]
+pub fn orbway_checked(context: XdpContext) -> u32 {
+    express::forward::<true>(Packet::new(XdpContext::new(context.ctx)))
+        .unwrap_or_else(|| transit(context))
 }
 
 /// Inlined, its values would crowd those of the express path out of the registers.
@@ -101,6 +111,18 @@ pub fn orbway_claim(_: XdpContext) -> u32 {
 #[xdp]
 pub fn orbway_control(context: XdpContext) -> u32 {
     control::inject(Packet::new(context)).unwrap_or(XDP_DROP)
+}
+
+/// Runs on what goes to the slow path.
+#[xdp]
+pub fn orbway_to_slow(context: XdpContext) -> u32 {
+    slow::to_socket(Packet::new(context))
+}
+
+/// Runs on what comes from there.
+#[xdp]
+pub fn orbway_slow(context: XdpContext) -> u32 {
+    slow::from_socket(Packet::new(context))
 }
 
 /// The verifier refuses this loop, so a program that could panic does not load.

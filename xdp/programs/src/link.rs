@@ -12,7 +12,7 @@ use orbway_wire::{
 };
 
 use crate::{
-    encapsulation, fold,
+    encapsulation, fecf, fold,
     hop::{self, Hop, Outcome},
     maps::{FANOUTS, setting},
     packet::Packet,
@@ -65,6 +65,7 @@ pub fn prepare(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
 #[inline(always)]
 pub fn stamp(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
     prepare(hop, port)?;
+    fecf::toggle_headers(hop)?;
     hop.count_sent(port);
     Ok(())
 }
@@ -72,7 +73,7 @@ pub fn stamp(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
 /// Marks a frame as the egress program's to finish: no station has a source address of zero.
 /// The destination address carries `port`, for an adapter's inner end to read.
 #[inline(always)]
-fn leave_unfinished(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
+pub fn leave_unfinished(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
     hop.packet.view::<Ethernet>(0)?.address(Mac::from_word(port.number().into()), Mac::ZERO);
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use aya_ebpf::{
     bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, xdp_action::XDP_DROP},
-    btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, PerCpuArray, RingBuf},
+    btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, PerCpuArray, RingBuf, XskMap},
     helpers::generated::bpf_redirect_map,
     macros::btf_map,
 };
@@ -37,6 +37,8 @@ pub static DEVICES: DevMap<{ Device::COUNT }> = DevMap::new();
 pub static FANOUTS: ArrayOfMaps<Fanout, { FanoutSlot::COUNT }> = ArrayOfMaps::new();
 #[btf_map(name = "inbox")]
 pub static INBOX: RingBuf<Received, { 32 << 10 }> = RingBuf::new();
+#[btf_map(name = "sockets")]
+pub static SOCKETS: XskMap<1> = XskMap::new();
 
 #[btf_map(name = "counters_v1")]
 static COUNTERS: PerCpuArray<Counters, { Bank::COUNT }> = PerCpuArray::new();

@@ -2,16 +2,17 @@
 //! and the egress program makes each fit its port.
 
 use orbway_wire::{
-    DropReason, PassReason, Port, SessionId,
+    DropReason, PassReason, SessionId,
     entry::Replication,
     ethernet,
-    frame::{Headers, Mode},
+    frame::{self, Headers, Mode},
     ip::{Address, Header},
     tables::GroupKey,
 };
 
 use crate::{
     encapsulation::{self, Flow},
+    fecf,
     hop::{Hop, Outcome},
     link::{self, Copies},
     maps,
@@ -47,7 +48,8 @@ pub fn originate<H: Header>(hop: &mut Hop, from: Side, length: usize) -> Outcome
         .or_else(|| maps::session(&GroupKey { source: Address::default(), ..key }))
         .ok_or(PassReason::NotRouted)?;
     let entry = entry(hop, session)?;
-    if length > hop.tables.ports[Port::HOST.index()].own.get().mtu.into() {
+    // The copies are unwrapped in XDP, so the packet must fit one frame.
+    if ethernet::HEADER_LEN + frame::OVERHEAD + length > fecf::data_end() {
         return Err(DropReason::TooBig.into());
     }
     if from == Side::Ground {

@@ -16,7 +16,9 @@ use crate::{
     datagram,
     encapsulation::{self, Flow},
     hop::{Hop, Outcome, Stop},
-    link, maps, multicast,
+    link,
+    maps::{self, setting},
+    multicast, slow,
 };
 
 /// Where an IP packet came from.
@@ -106,7 +108,11 @@ pub fn route<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
         Exit::Satellite(port, flow) => {
             encapsulation::wrap::<H>(hop, flow, length)?;
             hop.packet.view::<Headers>(0)?.control.forwarding.set_detour(detour);
-            link::send_new_frame(hop, port)
+            if setting!(packing) != 0 {
+                slow::pack(hop, port)
+            } else {
+                link::send_new_frame(hop, port)
+            }
         }
     }
 }

@@ -20,6 +20,8 @@ pub const OVERHEAD: usize =
     size_of::<PrimaryHeader>() + INSERT_ZONE_LEN + size_of::<payload::PacketStart>();
 /// The default frame length. It holds a 1,500-octet packet, with two octets to spare for a FECF.
 pub const DEFAULT_LEN: u16 = 1568;
+/// The shortest frame length.
+pub const MIN_LEN: u16 = 128;
 /// The longest AOS frame.
 pub const MAX_LEN: u16 = 2048;
 
@@ -36,6 +38,11 @@ impl Channel {
     pub const IP: Self = Self(1);
     /// Frames that hold only idle data.
     pub const IDLE: Self = Self(63);
+
+    /// The channel with this number, if there is one.
+    pub const fn new(number: u8) -> Option<Self> {
+        if (number as usize) < Self::COUNT { Some(Self(number)) } else { None }
+    }
 
     /// An index that is in bounds for any table of [`Self::COUNT`] entries.
     #[inline(always)]
@@ -169,6 +176,11 @@ impl Forwarding {
     /// The traffic class, 0 to 7.
     pub const fn class(&self) -> u8 {
         self.class >> 5
+    }
+
+    /// Raises it to `class`, if that is higher.
+    pub fn raise_class(&mut self, class: u8) {
+        self.class = self.class & 0x1F | self.class().max(class) << 5;
     }
 
     /// What a datagram remembers of failures.

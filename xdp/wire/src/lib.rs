@@ -13,6 +13,7 @@ pub mod counters;
 pub mod datagram;
 pub mod entry;
 pub mod ethernet;
+pub mod fecf;
 pub mod fib;
 pub mod frame;
 mod id;

@@ -59,6 +59,8 @@ reasons! {
         Unresolved "unresolved" "The next hop has not answered ARP or neighbour discovery",
         NoRoom "no_room" "The driver's buffer has no room for the frame's headers or padding",
         NoWayRound "no_way_round" "A datagram has been all round a failure, and found no way on",
+        BadFecf "bad_fecf" "The frame was damaged on its way",
+        NoSlowPath "no_slow_path" "It needs the slow path, but the daemon is not running",
     }
 }
 

@@ -29,4 +29,10 @@ pub struct Settings {
     pub hop_limit: u8,
     /// Its spacecraft id.
     pub spacecraft: u8,
+    /// The length of the FECF: 2, or 0 for none.
+    pub fecf: u16,
+    /// 1 if the node has a slow path.
+    pub slow_path: u8,
+    /// 1 if unicast IP packets take it, to be packed into frames.
+    pub packing: u8,
 }

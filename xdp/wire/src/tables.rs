@@ -6,6 +6,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use crate::{
     Port, PortSet,
     entry::{Directions, Entry, NextHop, Pace, Replication, Station, Swap},
+    fecf::Codes,
     fib::{NextHopSlot, Roots},
     ip::{Address, Family},
     mailbox::Outbox,
@@ -47,6 +48,8 @@ pub struct Tables {
     pub ports: [Ends; Port::COUNT],
     /// By port number.
     pub outboxes: [Outbox; Port::COUNT],
+    /// For the FECF, if frames have one.
+    pub fecf: Codes,
     /// By [`interface_slot`].
     pub interfaces: [Entry<Port>; 1 << INTERFACE_BITS],
     /// By [`NextHopSlot`].
@@ -94,6 +97,8 @@ pub enum Device {
 impl Device {
     /// The size of the device map.
     pub const COUNT: usize = 3 * Port::COUNT;
+    /// What leads to the slow path. The host interface needs no adapter, so its place is free.
+    pub const SLOW_PATH: Self = Self::Adapter(Port::HOST);
 
     /// Its key there.
     #[inline(always)]

@@ -19,6 +19,7 @@ use orbway_bgp::{
 };
 use orbway_kernel::{Context as _, Namespace, Netlink, Offload, VethEnd};
 use orbway_node::{Error, Result};
+use orbway_wire::Mac;
 use serde::Serialize;
 use socket2::{Domain, Socket, Type};
 
@@ -79,9 +80,7 @@ struct Report {
 /// The speaker's namespace and its peers', with one link between them and none out.
 fn link(peers: u8) -> Result<[Namespace; 2]> {
     let sides = [Namespace::create()?, Namespace::create()?];
-    let [near, far] = sides
-        .each_ref()
-        .map(|side| VethEnd { namespace: Some(side), ..VethEnd::new(INTERFACE, 1500) });
+    let [near, far] = sides.each_ref().map(|side| VethEnd::new(INTERFACE, 1500).inside(side));
     sides[0].run(|| Netlink::open()?.add_veth(near, far))?;
     for (side, stations) in
         sides.iter().zip([vec![Station::SUBJECT], Station::peers(peers).collect()])
@@ -99,6 +98,15 @@ fn link(peers: u8) -> Result<[Namespace; 2]> {
             orbway_kernel::Result::Ok(())
         })?;
     }
+    // So that no route waits for ARP or neighbour discovery.
+    let mac = sides[1].run(|| Netlink::open()?.interface(INTERFACE))?.mac.unwrap_or(Mac::ZERO);
+    sides[0].run(|| {
+        let netlink = Netlink::open()?;
+        let index = netlink.interface(INTERFACE)?.index;
+        let mut addresses =
+            Station::peers(peers).flat_map(|peer| FAMILIES.map(|family| peer.address(family)));
+        addresses.try_for_each(|address| netlink.add_neighbour(index, address, mac))
+    })?;
     Ok(sides)
 }
 

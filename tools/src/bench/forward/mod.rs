@@ -166,6 +166,7 @@ fn ratios(subjects: &BTreeMap<Subject, Figures>) -> Ratios {
         ("label_vs_redirect", Subject::Label, Subject::Redirect),
         ("label_vs_fib_router", Subject::Label, Subject::FibRouter),
         ("fixed_vs_short", Subject::LabelFixed, Subject::Label),
+        ("fecf_vs_plain", Subject::LabelFecf, Subject::LabelFixed),
     ];
     pairs.into_iter().filter_map(ratio).collect()
 }

@@ -39,6 +39,7 @@ pub enum Subject {
     Label,
     Datagram,
     LabelFixed,
+    LabelFecf,
     Encapsulate,
     EncapsulateFixed,
     Decapsulate,
@@ -65,7 +66,7 @@ fn label_at(index: usize) -> Label {
 impl Subject {
     /// Whether what a hop sends is what the next one takes, so that hops can be chained.
     pub fn chains(self) -> bool {
-        self <= Self::LabelFixed
+        self <= Self::LabelFecf
     }
 
     /// How many frames a hop sends for each that it receives.
@@ -79,7 +80,10 @@ impl Subject {
 
     fn framing(self) -> Framing {
         match self {
-            Self::LabelFixed | Self::EncapsulateFixed | Self::DecapsulateFixed => Framing::Fixed,
+            Self::LabelFixed
+            | Self::LabelFecf
+            | Self::EncapsulateFixed
+            | Self::DecapsulateFixed => Framing::Fixed,
             _ => Framing::Short,
         }
     }
@@ -109,7 +113,9 @@ impl Subject {
             Self::Kernel | Self::FibRouter | Self::Encapsulate | Self::EncapsulateFixed => {
                 return packet;
             }
-            Self::Redirect | Self::Label | Self::LabelFixed => (Mode::Label, label_at(index).0),
+            Self::Redirect | Self::Label | Self::LabelFixed | Self::LabelFecf => {
+                (Mode::Label, label_at(index).0)
+            }
             Self::Decapsulate | Self::DecapsulateFixed => (Mode::Label, Label::DELIVER.0),
             Self::Datagram => (Mode::Datagram, FAR_NODE.0),
             Self::Replicate2 | Self::Replicate4 => (Mode::Multicast, SESSION.0),
@@ -168,12 +174,16 @@ impl Subject {
             ..PortSpec::new(Port::from_bits(number), kind, &interface.name)
         });
         let spec = NodeSpec::new(NodeId(1 + index as u16), ports.collect());
-        let mut node = Dataplane::prepare(NodeSpec { framing: self.framing(), ..spec })?;
+        let mut node = Dataplane::prepare(NodeSpec {
+            framing: self.framing(),
+            fecf: self == Self::LabelFecf,
+            ..spec
+        })?;
 
         let out = Port::from_bits(1);
         match self {
             Self::Datagram => node.set_destination(FAR_NODE, Some(Directions::plain(out, out))),
-            Self::Label | Self::LabelFixed => {
+            Self::Label | Self::LabelFixed | Self::LabelFecf => {
                 node.set_label(label_at(index), Some((label_at(index + 1), out)))?
             }
             Self::Replicate2 | Self::Replicate4 => {

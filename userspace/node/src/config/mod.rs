@@ -1,6 +1,7 @@
 //! A node's configuration, checked as far as is possible without its interfaces.
 
 pub mod schema;
+pub mod service;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -67,6 +68,10 @@ pub struct Config {
     pub bgp: Option<(orbway_bgp::Config, Membership)>,
     /// Its copy of the Active Peer Register.
     pub apr: Option<Membership>,
+    /// Its services other than IP.
+    pub services: Vec<service::Service>,
+    /// How long a frame that is partly full waits for more.
+    pub flush: Duration,
     /// The file that it was read from.
     pub path: PathBuf,
     /// A hash of all that only a restart can change.
@@ -119,6 +124,9 @@ impl Config {
             gateway: plain.gateway || !node.addresses.is_empty(),
             framing: network.framing,
             frame_length: network.frame_length,
+            fecf: network.fecf,
+            packing: network.packs(),
+            has_services: !file.service.is_empty(),
             ether_type: network.ether_type,
             hop_limit: network.hop_limit,
             paths: limits.paths,
@@ -148,6 +156,8 @@ impl Config {
                 != Some(false),
             bgp: None,
             apr: None,
+            services: Vec::new(),
+            flush: Duration::from_micros(network.flush_us.into()),
             path: source.name.clone().into(),
             fixed: BuildHasherDefault::<DefaultHasher>::new()
                 .hash_one(toml::to_string(&schema::File { bgp: None, ..file.clone() }).ok()),
@@ -159,6 +169,11 @@ impl Config {
         }
         if let Some(bgp) = &file.bgp {
             source.check(bgp, |bgp| config.add_bgp(bgp))?;
+        }
+        for section in &file.service {
+            let service = source
+                .check(section, |each| each.check(&config.spec, &config.peers, &config.services))?;
+            config.services.push(service);
         }
         config.add_entries(source, &file.route)?;
         config.add_entries(source, &file.label)?;
@@ -335,6 +350,7 @@ kind = "ground"
     #[test]
     fn each_mistake_is_named_with_its_line() {
         let route = "[[route]]\nprefix = '198.18.2.0/24'\n";
+        let service = "[[service]]\nkind = 'packet'\nprotocol = 'udp'\n";
         for (more, expected) in [
             ("mtu = 3", "line 14: unknown field `mtu`"),
             ("[[route]]\nprefix = '198.18.2.1/24'", "line 15: 198.18.2.1/24 has host bits set"),
@@ -360,7 +376,15 @@ kind = "ground"
                 "[[port]]\nnumber = 3\ninterface = 'eth1'\nkind = 'ground'",
                 "another port's interface",
             ),
-            ("[network]\nframe_length = 1115", "`frame_length` must be 1345 to 2048"),
+            ("[network]\nframe_length = 127", "`frame_length` must be 128 to 2048"),
+            ("[network]\nframe_length = 1115\npacking = false", "IPv6 needs 1280"),
+            ("[network]\nframing = 'short'\nfecf = true", "needs fixed framing"),
+            (&format!("{service}channel = 1"), "line 14: `channel` must be 2 to 62"),
+            (&format!("{service}channel = 2"), "needs `listen`, `deliver` or both"),
+            (
+                &format!("{service}channel = 2\nlisten = '127.0.0.1:9'"),
+                "either `label` and `port` or `to`",
+            ),
             ("[network]\nether_type = 0x0800", "belongs to IP"),
             ("[control]\ngroup = 'no-such-group'", "line 15: there is no group"),
         ] {

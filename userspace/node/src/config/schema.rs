@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, fs, io::Read, net::IpAddr, path::PathBuf, time:
 
 use orbway_dataplane::{Framing, NodeSpec, PortKind, XdpChoice};
 use orbway_routes::{NodeRef, Peers, Prefix, TargetFields};
-use orbway_wire::{Label, Mac, NodeId, Port, SessionId, ethernet, frame};
+use orbway_wire::{Label, Mac, NodeId, Port, SessionId, ethernet, fecf, frame};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
@@ -40,6 +40,8 @@ pub struct File {
     pub destination: Vec<Spanned<DestinationSection>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub multicast: Vec<Spanned<MulticastSection>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub service: Vec<Spanned<super::service::ServiceSection>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -62,6 +64,9 @@ pub struct NodeSection {
 pub struct Network {
     pub framing: Framing,
     pub frame_length: u16,
+    pub fecf: bool,
+    pub packing: Option<bool>,
+    pub flush_us: u32,
     pub ether_type: u16,
     pub hop_limit: u8,
 }
@@ -71,6 +76,9 @@ impl Default for Network {
         Self {
             framing: Framing::default(),
             frame_length: frame::DEFAULT_LEN,
+            fecf: false,
+            packing: None,
+            flush_us: 250,
             ether_type: ethernet::DEFAULT_SATELLITE_TYPE,
             hop_limit: NodeSpec::DEFAULT_HOP_LIMIT,
         }
@@ -78,15 +86,28 @@ impl Default for Network {
 }
 
 impl Network {
+    /// Whether one frame holds an IP packet of `length` octets.
+    fn holds(&self, length: u16) -> bool {
+        usize::from(self.frame_length)
+            >= frame::OVERHEAD + usize::from(length) + usize::from(self.fecf) * fecf::LEN
+    }
+
+    /// Whether IP packets span and share frames.
+    pub fn packs(&self) -> bool {
+        self.packing.unwrap_or(!self.holds(NodeSpec::PACKED_MTU))
+    }
+
     /// Refuses values that cannot work.
     pub fn check(&self) -> Result<Self, String> {
-        const SHORTEST: u16 = 1280 + frame::OVERHEAD as u16;
         const TAKEN: [u16; 5] = [0x0800, 0x0806, 0x8100, 0x86DD, 0x88A8];
-        if !(SHORTEST..=frame::MAX_LEN).contains(&self.frame_length) {
-            let longest = frame::MAX_LEN;
-            Err(format!(
-                "`frame_length` must be {SHORTEST} to {longest}: a frame holds one packet, and IPv6 needs 1280 octets"
-            ))
+        if !(frame::MIN_LEN..=frame::MAX_LEN).contains(&self.frame_length) {
+            Err(format!("`frame_length` must be {} to {}", frame::MIN_LEN, frame::MAX_LEN))
+        } else if !self.packs() && !self.holds(1280) {
+            Err("without `packing` a frame holds one packet, and IPv6 needs 1280 octets".into())
+        } else if self.fecf && self.framing == Framing::Short {
+            Err("`fecf` needs fixed framing".into())
+        } else if self.flush_us > 10_000_000 {
+            Err("`flush_us` must be at most 10000000".into())
         } else if self.ether_type < 0x0600 || TAKEN.contains(&self.ether_type) {
             Err(format!(
                 "`ether_type` 0x{:04X} is a length, or belongs to IP, ARP or VLANs",

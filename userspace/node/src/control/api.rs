@@ -71,6 +71,8 @@ pub struct Status {
     pub gateway: bool,
     pub framing: Framing,
     pub frame_length: u16,
+    pub fecf: bool,
+    pub packing: bool,
     pub ip_mtu: u16,
     pub routes: BTreeMap<Source, usize>,
     pub fib_bytes: usize,
@@ -145,6 +147,34 @@ pub struct Counters {
     pub sessions: Vec<SessionCounters>,
     pub drops: BTreeMap<String, u64>,
     pub dcn: Option<DcnCounters>,
+    pub slow_path: Option<SlowPath>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct SlowPath {
+    pub services: Vec<ServiceStatus>,
+    pub unknown_channel: u64,
+    pub overflowed: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ServiceStatus {
+    pub channel: u8,
+    pub kind: orbway_link::aos::Kind,
+    pub client: Option<std::net::SocketAddr>,
+    #[serde(flatten)]
+    pub sent: Sent,
+    #[serde(flatten)]
+    pub received: orbway_link::aos::Received,
+}
+
+/// What a service has passed on, in either direction.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Sent {
+    pub frames_sent: u64,
+    pub octets_sent: u64,
+    pub refused: u64,
+    pub undelivered: u64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

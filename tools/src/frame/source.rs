@@ -1,0 +1,157 @@
+//! Where frames are read from: raw files, CADUs and captures.
+
+use std::{
+    fs::File,
+    io::{self, BufRead, BufReader, Cursor, Read},
+};
+
+use orbway_node::{Error, Result};
+use orbway_wire::ethernet;
+use pcap_file::{
+    pcap::PcapReader,
+    pcapng::{Block, PcapNgReader},
+};
+
+use super::Options;
+
+const MARKER: u32 = 0x1ACF_FC1D;
+
+type Input = Box<dyn BufRead>;
+
+enum Format {
+    /// With the frames' length.
+    Raw(Input, usize),
+    Cadus(Input, usize),
+    Pcap(PcapReader<Input>),
+    PcapNg(PcapNgReader<Input>),
+}
+
+pub struct Source {
+    format: Format,
+    ether_type: [u8; 2],
+    is_randomized: bool,
+    /// The octets that were neither frame nor marker.
+    pub skipped: u64,
+}
+
+/// The sequence of CCSDS 131.0-B: x^8 + x^7 + x^5 + x^3 + 1, from all ones.
+fn pseudo_random() -> impl Iterator<Item = u8> {
+    let step = |state: u8, _| state << 1 | (state & 0b1001_0101).count_ones() as u8 & 1;
+    std::iter::successors(Some(0xFF), move |&state| Some((0..8).fold(state, step)))
+}
+
+fn take(input: &mut impl Read, length: usize) -> Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(length);
+    input.take(length as u64).read_to_end(&mut bytes).map_err(Error::input)?;
+    Ok(bytes)
+}
+
+impl Source {
+    pub fn open(options: &Options) -> Result<Self> {
+        let mut file: Box<dyn Read> = match options.file.to_str() {
+            Some("-") => Box::new(io::stdin()),
+            _ => Box::new(File::open(&options.file).map_err(Error::input)?),
+        };
+        let magic = take(&mut file, 4)?;
+        let input: Input = Box::new(BufReader::new(Cursor::new(magic.clone()).chain(file)));
+        let format = match (&magic[..], options.length) {
+            ([0x0A, 0x0D, 0x0D, 0x0A], _) => {
+                Format::PcapNg(PcapNgReader::new(input).map_err(Error::input)?)
+            }
+            (
+                [0xA1, 0xB2, 0xC3, 0xD4]
+                | [0xA1, 0xB2, 0x3C, 0x4D]
+                | [0xD4, 0xC3, 0xB2, 0xA1]
+                | [0x4D, 0x3C, 0xB2, 0xA1],
+                _,
+            ) => Format::Pcap(PcapReader::new(input).map_err(Error::input)?),
+            (_, None) => {
+                return Err(Error::input("it is no capture, so give the frames' --length"));
+            }
+            (_, Some(length)) if options.cadu || magic == MARKER.to_be_bytes() => {
+                Format::Cadus(input, length.into())
+            }
+            (_, Some(length)) => Format::Raw(input, length.into()),
+        };
+        Ok(Self {
+            format,
+            ether_type: options.ether_type.to_be_bytes(),
+            is_randomized: options.derandomize,
+            skipped: 0,
+        })
+    }
+
+    pub fn is_capture(&self) -> bool {
+        matches!(self.format, Format::Pcap(_) | Format::PcapNg(_))
+    }
+
+    /// The next frame.
+    pub fn next(&mut self) -> Result<Option<Vec<u8>>> {
+        let mut frame =
+            if self.is_capture() { self.next_captured() } else { self.next_recorded() }?;
+        if self.is_randomized {
+            frame
+                .iter_mut()
+                .flatten()
+                .zip(pseudo_random())
+                .for_each(|(octet, mask)| *octet ^= mask);
+        }
+        Ok(frame)
+    }
+
+    fn next_captured(&mut self) -> Result<Option<Vec<u8>>> {
+        loop {
+            let packet = match &mut self.format {
+                Format::Pcap(reader) => {
+                    reader.next_raw_packet().map(|packet| packet.map(|packet| packet.data))
+                }
+                Format::PcapNg(reader) => reader.next_block().map(|block| {
+                    block.map(|block| match block {
+                        Block::EnhancedPacket(packet) => packet.data,
+                        Block::SimplePacket(packet) => packet.data,
+                        _ => Vec::new().into(),
+                    })
+                }),
+                _ => None,
+            };
+            let damaged =
+                |error| Error::input(format!("the capture is damaged or cut short: {error}"));
+            let Some(packet) = packet.transpose().map_err(damaged)? else { return Ok(None) };
+            match packet.split_at_checked(ethernet::HEADER_LEN) {
+                Some((header, frame)) if header.ends_with(&self.ether_type) => {
+                    return Ok(Some(frame.into()));
+                }
+                _ => self.skipped += packet.len() as u64,
+            }
+        }
+    }
+
+    fn next_recorded(&mut self) -> Result<Option<Vec<u8>>> {
+        if let Format::Cadus(input, _) = &mut self.format {
+            let (mut window, mut octets) = (0, input.bytes());
+            while window != MARKER {
+                let Some(octet) = octets.next().transpose().map_err(Error::input)? else {
+                    return Ok(None);
+                };
+                (window, self.skipped) = (window << 8 | u32::from(octet), self.skipped + 1);
+            }
+            self.skipped -= size_of_val(&MARKER) as u64;
+        }
+        let (Format::Raw(input, length) | Format::Cadus(input, length)) = &mut self.format else {
+            return Ok(None);
+        };
+        match take(input, *length)? {
+            frame if frame.is_empty() => Ok(None),
+            frame if frame.len() == *length => Ok(Some(frame)),
+            frame => Err(Error::input(format!(
+                "it ends {} octets into a frame of {length}: is that the right --length?",
+                frame.len()
+            ))),
+        }
+    }
+}
+
+#[test]
+fn the_pseudo_random_sequence_starts_as_the_standard_says() {
+    assert!(pseudo_random().take(5).eq([0xFF, 0x48, 0x0E, 0xC0, 0x9A]));
+}

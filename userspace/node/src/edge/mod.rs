@@ -1,0 +1,138 @@
+//! The slow path: a thread that packs IP packets into frames, unpacks them, and runs the other
+//! services. XDP does all routing and forwarding before and after it.
+
+mod attachment;
+mod ip;
+mod outlet;
+mod service;
+
+use std::{
+    os::{
+        fd::{AsFd, AsRawFd, BorrowedFd, RawFd},
+        unix::net::UnixStream,
+    },
+    sync::{Arc, Mutex, PoisonError},
+    thread::{self, JoinHandle},
+    time::Instant,
+};
+
+use nix::poll::{PollFd, PollFlags, ppoll};
+use orbway_dataplane::{Dataplane, SlowSocket};
+use orbway_kernel::Context;
+use orbway_link::earliest;
+use orbway_wire::{
+    Mac,
+    frame::{Channel, Headers},
+};
+use zerocopy::FromBytes;
+
+use self::{ip::Ip, outlet::Shape, service::Service};
+use crate::{Config, Result, control::SlowPath};
+
+struct State {
+    socket: SlowSocket,
+    ip: Option<Ip>,
+    services: Vec<Service>,
+    unknown_channel: u64,
+}
+
+/// A slow path that runs while this lives.
+pub struct Edge {
+    state: Arc<Mutex<State>>,
+    /// The thread ends when this is closed.
+    running: Option<(UnixStream, JoinHandle<()>)>,
+}
+
+impl Edge {
+    /// Starts it, if the node needs one.
+    pub fn start(config: &Config, dataplane: &mut Dataplane) -> Result<Option<Self>> {
+        let shape = Shape::of(config);
+        let services = config
+            .services
+            .iter()
+            .map(|each| Service::new(each, &config.spec, shape))
+            .collect::<Result<_>>()?;
+        let Some(socket) = dataplane.slow_socket()? else { return Ok(None) };
+        let ip = config.spec.packing.then(|| Ip::new(shape));
+        let state = Arc::new(Mutex::new(State { socket, ip, services, unknown_channel: 0 }));
+        let ((stop, stopped), shared) =
+            (UnixStream::pair().to("make a socket pair")?, Arc::clone(&state));
+        let thread =
+            thread::Builder::new().name("slow path".into()).spawn(move || run(&shared, &stopped));
+        Ok(Some(Self { state, running: Some((stop, thread.to("start the slow path")?)) }))
+    }
+
+    pub fn report(&self) -> SlowPath {
+        let state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        SlowPath {
+            services: state
+                .ip
+                .iter()
+                .map(Ip::report)
+                .chain(state.services.iter().map(Service::report))
+                .collect(),
+            unknown_channel: state.unknown_channel,
+            overflowed: state.socket.overflowed(),
+        }
+    }
+}
+
+impl Drop for Edge {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.running.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+    }
+}
+
+fn run(shared: &Mutex<State>, stopped: &UnixStream) {
+    loop {
+        // The descriptors are copied out, so that the wait holds no lock.
+        let (deadline, awaited) =
+            shared.lock().unwrap_or_else(PoisonError::into_inner).turn(Instant::now());
+        #[allow(unsafe_code)]
+        // SAFETY: only this thread closes them, and only in a turn.
+        let borrowed = awaited
+            .into_iter()
+            .map(|(fd, events)| PollFd::new(unsafe { BorrowedFd::borrow_raw(fd) }, events));
+        let mut all: Vec<_> =
+            [PollFd::new(stopped.as_fd(), PollFlags::POLLIN)].into_iter().chain(borrowed).collect();
+        let patience = deadline.map(|time| time.saturating_duration_since(Instant::now()).into());
+        if ppoll(&mut all, patience, None).is_ok() && all[0].any() == Some(true) {
+            return;
+        }
+    }
+}
+
+/// A descriptor, and what to wait for.
+type Awaited = (RawFd, PollFlags);
+
+impl State {
+    /// Does a bounded amount of all that can be done. Returns until when to wait, and for what.
+    fn turn(&mut self, now: Instant) -> (Option<Instant>, Vec<Awaited>) {
+        let Self { socket, ip, services, unknown_channel } = self;
+        socket.receive(|frame, socket| {
+            let Ok((headers, field)) = Headers::ref_from_prefix(frame) else { return };
+            let channel = headers.primary.channel();
+            match (
+                ip.as_mut().filter(|_| channel == Channel::IP),
+                services.iter_mut().find(|each| each.channel == channel),
+            ) {
+                (Some(ip), _) if headers.ethernet.source == Mac::ZERO => {
+                    ip.pack(headers, field, socket, now)
+                }
+                (Some(ip), _) => ip.unpack(headers, field, socket),
+                (_, Some(service)) => service.take(headers, field),
+                _ => *unknown_channel += 1,
+            }
+        });
+        let mut awaited = vec![(socket.as_fd().as_raw_fd(), PollFlags::POLLIN)];
+        let mut deadline = ip.as_mut().and_then(|ip| ip.flush(socket, now));
+        for service in services {
+            deadline = earliest([deadline, service.turn(socket, &mut awaited, now)]);
+        }
+        socket.flush();
+        (deadline, awaited)
+    }
+}
