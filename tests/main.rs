@@ -20,12 +20,16 @@ mod lab {
     mod bgp_s;
     mod commands;
     mod constellation;
+    mod control;
     mod daemon;
+    mod decode;
     mod emulator;
+    mod framing;
     mod line;
     mod multicast;
     mod real_data;
     mod route_files;
     mod router;
+    mod services;
     mod sim;
 }

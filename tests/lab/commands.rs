@@ -189,15 +189,25 @@ fn the_benchmarks_report_their_ratios() {
         let report = lab.orbway(&format!("bench {arguments} --json")).json();
         assert!(ratios.iter().all(|&name| report["ratios"][name].is_number()), "{report}");
     }
+    assert!(
+        lab.orbway("bench link --duration 1 --json").json()["ratios"]["packed_vs_xdp"].is_number()
+    );
 }
 
 #[test]
 fn the_manuals_examples_are_valid_and_it_names_every_reason() {
     let lab = Lab::new();
     let read = |name: &str| fs::read_to_string(repository().join("docs").join(name)).unwrap();
-    for page in
-        ["configuration.md", "lab.md", "constellations.md", "control.md", "bgp.md", "bgp-s.md"]
-            .map(read)
+    for page in [
+        "configuration.md",
+        "lab.md",
+        "constellations.md",
+        "control.md",
+        "bgp.md",
+        "bgp-s.md",
+        "services.md",
+    ]
+    .map(read)
     {
         let examples: Vec<_> = page.split("```toml\n").skip(1).collect();
         assert!(!examples.is_empty());

@@ -43,38 +43,41 @@ fn member(lab: &Lab, node: &str, interface: &str, group: IpAddr) -> UdpSocket {
 
 #[test]
 fn every_member_gets_each_datagram_once_and_each_link_carries_it_once() {
-    const COUNT: u64 = 50;
     needs_root!();
     in_every_mode(|framing, xdp| {
-        let lab = Lab::from_scenario(
-            TREE,
-            &format!("--framing {framing:?} --xdp {xdp:?}").to_lowercase(),
-        );
-        for (session, family) in (1..).zip(FAMILIES) {
-            let (group, source) = (group(family), host(family, 1, 2));
-            lab.node(
-                "gw-a",
-                &format!("multicast add {session} --ports 2 --group {group} --source {source}"),
-            )
-            .ok();
-            lab.node("gw-b", &format!("multicast add {session} --local")).ok();
-            lab.node("gw-c", &format!("multicast add {session} --ports 2")).ok();
-            let members = [("host-b", "eth0"), ("gw-b", "orbway0"), ("host-c", "eth0")];
-            let members = members.map(|(node, interface)| member(&lab, node, interface, group));
-
-            let sender = socket(&lab, "source", (source, 0));
-            match group {
-                IpAddr::V4(_) => sender.set_multicast_ttl_v4(3),
-                IpAddr::V6(_) => SockRef::from(&sender).set_multicast_hops_v6(3),
-            }
-            .unwrap();
-            for number in 0..COUNT {
-                let payload = [&number.to_be_bytes()[..], &vec![0; number as usize * 28]].concat();
-                sender.send_to(&payload, (group, members[0].local_addr().unwrap().port())).unwrap();
-                assert_eq!(members.each_ref().map(receive), [number; 3]);
-            }
-        }
-        assert_eq!([lab.sent("gw-a", 2), lab.sent("sat", 2), lab.sent("sat", 3)], [2 * COUNT; 3]);
-        assert_eq!(lab.counters("sat")["sessions"][0]["packets"], COUNT);
+        deliver(&format!("--framing {framing:?} --xdp {xdp:?}").to_lowercase())
     });
+    deliver("--fecf");
+    deliver("--fecf --frame-length 1500");
+}
+
+fn deliver(flags: &str) {
+    const COUNT: u64 = 50;
+    let lab = Lab::from_scenario(TREE, flags);
+    for (session, family) in (1..).zip(FAMILIES) {
+        let (group, source) = (group(family), host(family, 1, 2));
+        lab.node(
+            "gw-a",
+            &format!("multicast add {session} --ports 2 --group {group} --source {source}"),
+        )
+        .ok();
+        lab.node("gw-b", &format!("multicast add {session} --local")).ok();
+        lab.node("gw-c", &format!("multicast add {session} --ports 2")).ok();
+        let members = [("host-b", "eth0"), ("gw-b", "orbway0"), ("host-c", "eth0")];
+        let members = members.map(|(node, interface)| member(&lab, node, interface, group));
+
+        let sender = socket(&lab, "source", (source, 0));
+        match group {
+            IpAddr::V4(_) => sender.set_multicast_ttl_v4(3),
+            IpAddr::V6(_) => SockRef::from(&sender).set_multicast_hops_v6(3),
+        }
+        .unwrap();
+        for number in 0..COUNT {
+            let payload = [&number.to_be_bytes()[..], &vec![0; number as usize * 28]].concat();
+            sender.send_to(&payload, (group, members[0].local_addr().unwrap().port())).unwrap();
+            assert_eq!(members.each_ref().map(receive), [number; 3]);
+        }
+    }
+    assert_eq!([lab.sent("gw-a", 2), lab.sent("sat", 2), lab.sent("sat", 3)], [2 * COUNT; 3]);
+    assert_eq!(lab.counters("sat")["sessions"][0]["packets"], COUNT);
 }

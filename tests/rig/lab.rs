@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeMap,
     fs,
-    io::{Seek, Write},
+    io::{BufRead, BufReader, Seek, Write},
     net::IpAddr,
     path::PathBuf,
     process::{Child, Command, Stdio},
@@ -155,6 +155,20 @@ impl Lab {
     pub fn await_listener(&self, name: &str, port: u16) {
         let is_listening = || !self.exec(name, &format!("ss -Htln sport {port}")).ok().is_empty();
         super::eventually("a server listens", &true, is_listening);
+    }
+
+    /// Captures one direction of a link into the file `capture`, until `count` frames of data have passed.
+    pub fn capture(&self, link: &str, count: usize, work: impl FnOnce()) -> PathBuf {
+        let mut command = self.command(&format!(
+            "lab capture {link} --one-way --data-only -w capture --count {count} --duration 60"
+        ));
+        let mut capture =
+            Background(command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap());
+        let mut said = BufReader::new(capture.0.stderr.take().unwrap());
+        said.read_line(&mut String::new()).unwrap();
+        work();
+        assert!(capture.0.wait().unwrap().success());
+        self.path("capture")
     }
 
     pub fn counters(&self, name: &str) -> Value {
