@@ -49,8 +49,11 @@ fn bare_gateway_with(mtu: u16) -> Lab {
 
 fn run(lab: &Lab, config: &str, flags: &str) -> Background {
     lab.write("node.toml", config);
-    let daemon = lab.spawn("gw-a", &format!("{ORBWAY} run --config node.toml {flags}"));
-    eventually("the daemon answers", &Some(0), || lab.orbway("show status").status);
+    let mut daemon = lab.spawn("gw-a", &format!("{ORBWAY} run --config node.toml {flags}"));
+    eventually("the daemon answers", &Some(0), || {
+        assert_eq!(daemon.0.try_wait().unwrap(), None, "{}", log(lab));
+        lab.orbway("show status").status
+    });
     daemon
 }
 

@@ -16,6 +16,15 @@ use crate::{
 
 const LINE: &str = include_str!("../../netns/scenarios/line.toml");
 
+fn on_one_cpu(work: impl FnOnce() + Send) {
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            orbway_kernel::stay_on_one_cpu(0).unwrap();
+            work();
+        });
+    });
+}
+
 fn ip_service(lab: &Lab, gateway: &str) -> Value {
     lab.node(gateway, "show services --json").json()["services"][0].take()
 }
@@ -43,8 +52,11 @@ fn packets_of_every_size_arrive_whole_and_in_order_at_any_frame_length() {
             {
                 let payload =
                     |size: usize| (size..2 * size).map(|octet| octet as u8).collect::<Vec<_>>();
-                sizes.iter().for_each(|&size| {
-                    _ = a.send_to(&payload(size), b.local_addr().unwrap()).unwrap()
+                // Generic XDP has a queue for each CPU, so only one CPU's packets have an order.
+                on_one_cpu(|| {
+                    sizes.iter().for_each(|&size| {
+                        _ = a.send_to(&payload(size), b.local_addr().unwrap()).unwrap()
+                    })
                 });
                 for &size in sizes {
                     let length = b.recv(&mut buffer).unwrap();
@@ -65,7 +77,7 @@ fn small_packets_share_a_frame_until_the_flush_timer_runs_out() {
     );
     let [a, b] = [("host-a", 1), ("host-b", 2)]
         .map(|(name, net)| socket(&lab, name, (host(FAMILIES[0], net, 2), 0)));
-    lab.exec("host-a", "ping -c 1 -w 60 198.18.2.2").ok();
+    lab.exec("host-a", "ping -c 1 -W 60 198.18.2.2").ok();
     let (before, start) = (lab.sent("gw-a", 2), std::time::Instant::now());
     (0..10).for_each(|number| _ = a.send_to(&[number], b.local_addr().unwrap()).unwrap());
     for number in 0..10 {
@@ -145,7 +157,7 @@ fn wireshark_reads_the_frames_and_the_packets_in_them() {
     let lab = Lab::up("line --fecf --routing label");
     let file = lab.capture("sat-3 gw-b", 2, || {
         FAMILIES.into_iter().for_each(|family| {
-            drop(lab.exec("host-a", &format!("ping -c 1 -w 60 {}", host(family, 2, 2))).ok())
+            drop(lab.exec("host-a", &format!("ping -c 1 -W 60 {}", host(family, 2, 2))).ok())
         });
     });
     lab.write("orbway.lua", lab.orbway("frame dissector").ok());

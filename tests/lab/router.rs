@@ -58,7 +58,8 @@ fn traceroute_shows_both_gateways() {
 #[test]
 fn path_mtu_is_discovered_and_fragments_cross() {
     needs_root!();
-    let lab = Lab::up("line --frame-length 1400");
+    let network = "network = { frame_length = 1400, packing = false }\n";
+    let lab = Lab::from_scenario(&[network, orbway_lab::BUILT_IN[0].1].concat(), "");
     // Without DF the gateway fragments it. The answer is fragmented by the other gateway.
     lab.ping("host-a", host(Family::V4, 2, 2), "-M dont -s 1450");
     for family in FAMILIES {

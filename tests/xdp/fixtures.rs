@@ -427,7 +427,12 @@ fn every_branch_and_every_reason() {
         }
         seen.extend(satellite.reasons_seen.into_iter().chain(gateway.reasons_seen));
     });
-    let drops = DropReason::ALL.iter().map(|why| format!("dropped {}", why.name()));
+    // These need a network with a FECF or a slow path, and `lab::framing` counts them there.
+    let elsewhere = [DropReason::BadFecf, DropReason::NoSlowPath];
+    let drops = DropReason::ALL
+        .iter()
+        .filter(|why| !elsewhere.contains(why))
+        .map(|why| format!("dropped {}", why.name()));
     for reason in drops.chain(PassReason::ALL.iter().map(|why| format!("passed {}", why.name()))) {
         assert!(seen.contains(&reason), "no fixture is {reason}");
     }

@@ -30,5 +30,5 @@ pub use netlink::Netlink;
 pub use offload::Offload;
 pub use packet_socket::PacketSocket;
 pub use route::{MAIN_TABLE, Route, RouteKind, Rule, RuleMatch};
-pub use steering::{queue_by_cpu, thread_napi};
+pub use steering::{queue_by_cpu, stay_on_one_cpu, thread_napi};
 pub use xdp::{Attachment, XdpFeatures, XdpMode};

@@ -3,7 +3,7 @@
 use std::{fs, io};
 
 use nix::{
-    sched::{CpuSet, sched_setaffinity},
+    sched::{CpuSet, sched_getaffinity, sched_setaffinity},
     unistd::Pid,
 };
 
@@ -47,4 +47,16 @@ pub fn queue_by_cpu(interface: &str, cpus: &[usize]) -> Result<()> {
             .to(format_args!("steer the queues of {interface}"))?;
     }
     Ok(())
+}
+
+/// Keeps the calling thread on one of the CPUs that it may use, chosen by `number`.
+pub fn stay_on_one_cpu(number: usize) -> Result<()> {
+    let usable = sched_getaffinity(Pid::from_raw(0)).to("find the usable CPUs")?;
+    let cpus = (0..CpuSet::count()).filter(|&cpu| usable.is_set(cpu) == Ok(true));
+    let mut only = CpuSet::new();
+    cpus.cycle()
+        .nth(number)
+        .map_or(Ok(()), |cpu| only.set(cpu))
+        .and_then(|()| sched_setaffinity(Pid::from_raw(0), &only))
+        .to("pin a thread")
 }

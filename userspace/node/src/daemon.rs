@@ -41,12 +41,14 @@ const MOST_EVENTS: usize = 4096;
 /// The host interface, the routing rules and the interfaces' programs have one owner at a time.
 fn lock_namespace() -> Result<Namespace> {
     let namespace = Namespace::current()?;
-    match namespace.try_lock()? {
-        true => Ok(namespace),
-        false => {
-            Err(Error::failed("an Orbway daemon is running in this network namespace already"))
+    // One that has just answered `detach`, or has been killed, takes a moment to end.
+    for _ in 0..300 {
+        if namespace.try_lock()? {
+            return Ok(namespace);
         }
+        std::thread::sleep(Duration::from_millis(10));
     }
+    Err(Error::failed("an Orbway daemon is running in this network namespace already"))
 }
 
 fn runtime() -> Result<Runtime> {

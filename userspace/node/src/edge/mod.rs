@@ -18,12 +18,13 @@ use std::{
 
 use nix::poll::{PollFd, PollFlags, ppoll};
 use orbway_dataplane::{Dataplane, SlowSocket};
-use orbway_kernel::Context;
+use orbway_kernel::{Context, XdpMode, stay_on_one_cpu};
 use orbway_link::earliest;
 use orbway_wire::{
     Mac,
     frame::{Channel, Headers},
 };
+use tracing::warn;
 use zerocopy::FromBytes;
 
 use self::{ip::Ip, outlet::Shape, service::Service};
@@ -53,12 +54,19 @@ impl Edge {
             .map(|each| Service::new(each, &config.spec, shape))
             .collect::<Result<_>>()?;
         let Some(socket) = dataplane.slow_socket()? else { return Ok(None) };
+        let is_generic = dataplane.ports().values().any(|port| port.mode == XdpMode::Generic);
+        let id = config.spec.id.0;
         let ip = config.spec.packing.then(|| Ip::new(shape));
         let state = Arc::new(Mutex::new(State { socket, ip, services, unknown_channel: 0 }));
         let ((stop, stopped), shared) =
             (UnixStream::pair().to("make a socket pair")?, Arc::clone(&state));
-        let thread =
-            thread::Builder::new().name("slow path".into()).spawn(move || run(&shared, &stopped));
+        let thread = thread::Builder::new().name("slow path".into()).spawn(move || {
+            // Generic XDP has a queue for each CPU, so a move to another would reorder frames.
+            if let Some(Err(error)) = is_generic.then(|| stay_on_one_cpu(id.into())) {
+                warn!("{error}");
+            }
+            run(&shared, &stopped);
+        });
         Ok(Some(Self { state, running: Some((stop, thread.to("start the slow path")?)) }))
     }
 
