@@ -32,12 +32,13 @@ fn ip_service(lab: &Lab, gateway: &str) -> Value {
 #[test]
 fn packets_of_every_size_arrive_whole_and_in_order_at_any_frame_length() {
     needs_root!();
+    // Under generic XDP, other traffic can move a link's frames to another CPU and so reorder them.
     for flags in [
         "--frame-length 128 --fecf",
-        "--frame-length 223 --xdp generic --routing label",
+        "--frame-length 223 --xdp generic --oam-interval-ms 0 --routing label",
         "--frame-length 1115 --framing short",
         "--frame-length 1115",
-        "--frame-length 2048 --fecf --xdp generic",
+        "--frame-length 2048 --fecf --xdp generic --oam-interval-ms 0",
         "--fecf --routing label",
     ] {
         let lab = Lab::up(&format!("line {flags}"));
