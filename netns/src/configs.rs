@@ -12,6 +12,7 @@ use orbway_node::{
     },
     toml_file::unplaced,
 };
+use orbway_orbit::Seconds;
 use orbway_routes::{NodeRef, Prefix};
 use orbway_wire::{Label, Port};
 
@@ -43,7 +44,7 @@ pub fn plan(
     for file in files.values() {
         Config::check(&scenario.source, file)?;
     }
-    if scenario.file.routing != Routing::Manual {
+    if matches!(scenario.file.routing, Routing::Datagram | Routing::Label) {
         let edges: Vec<usize> =
             files.keys().copied().filter(|&node| is_edge(topology, node)).collect();
         for &destination in &edges {
@@ -121,6 +122,8 @@ fn as_written(
     let unlisted = unplaced(NodeSection::plain(node.name.clone(), node.role));
     let section = scenario.file.node.get(index).unwrap_or(&unlisted);
     let (place, section) = (section.span(), section.get_ref());
+    let runs_ospf = scenario.file.routing == Routing::Ospf;
+    let ospf = section.ospf.as_ref().or(scenario.file.ospf.as_ref()).cloned();
     let port = |number: Port, kind, conditions: Conditions, far: Option<&End>| PortSection {
         number,
         interface: format!("port{number}"),
@@ -130,10 +133,22 @@ fn as_written(
         bandwidth_mbps: conditions.bandwidth_mbps,
         xdp: None,
         planned: far.is_none().then_some(true),
+        reservable_mbps: None,
+        delay_ms: conditions.delay_ms.filter(|_| runs_ospf),
+        ospf: None,
     };
-    let fixed = topology
-        .links_of(index)
-        .map(|(link, near, far)| port(near.port, link.kind, link.conditions, Some(far)));
+    let fixed = topology.links.iter().zip(&scenario.file.link).filter_map(|(link, written)| {
+        let (near, far) = link.seen_from(index)?;
+        let (written, usual) =
+            (written.get_ref(), port(near.port, link.kind, link.conditions, Some(far)));
+        let sight = topology.sight([index, far.node], Seconds(0.0)).filter(|_| runs_ospf);
+        Some(PortSection {
+            reservable_mbps: written.reservable_mbps.filter(|_| runs_ospf),
+            delay_ms: usual.delay_ms.or(sight.map(|(delay, _)| delay.ms())),
+            ospf: written.ospf.clone().filter(|_| runs_ospf),
+            ..usual
+        })
+    });
     let moving = node
         .antennas()
         .map(|(number, _)| port(number, PortKind::Satellite, topology.conditions, None));
@@ -165,6 +180,7 @@ fn as_written(
         },
         limits: scenario.file.limits.clone().or(in_orbit),
         oam: Some(unplaced(scenario.file.oam.unwrap_or(Oam { interval_ms }))),
+        ospf: runs_ospf.then(|| ospf.unwrap_or(unplaced(Default::default()))),
         bgp: None,
         apr: None,
         dcn: Some(unplaced(schema::Dcn {

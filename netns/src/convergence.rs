@@ -1,12 +1,19 @@
 //! Waiting until a lab's protocols have done their work.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 
 use orbway_bgp::report::Summary;
 use orbway_kernel::{Netlink, Route};
-use orbway_node::{Error, Result, control::BgpRequest};
+use orbway_node::{
+    Error, Result,
+    control::{BgpRequest, TeRequest},
+};
+use orbway_ospf::State;
 
-use crate::{Lab, processes::wait_for};
+use crate::{Lab, processes::wait_for, space::LinkState};
 
 /// Another suite does not say when it has converged, so its routes must hold still this long.
 const STILL: Duration = Duration::from_millis(1200);
@@ -45,6 +52,44 @@ impl Lab {
             Ok(orbway_kernel::Netlink::open()?.interfaces()?.iter().any(|each| each.xdp.is_some()))
         };
         self.namespace(node).and_then(|namespace| namespace.run(has_program)).unwrap_or(false)
+    }
+
+    /// Waits until the ends of every satellite link that works are adjacent, and agree.
+    pub fn await_ospf(&self) -> Result<()> {
+        let mut awaited = String::new();
+        let waited = wait_for("OSPF to converge", || {
+            let nodes =
+                self.topology.nodes.iter().enumerate().filter(|(_, node)| node.role.is_orbway());
+            let summaries: BTreeMap<usize, orbway_ospf::report::Summary> = nodes
+                .filter_map(|(node, _)| {
+                    Some((node, self.client(node).te(TeRequest::Summary).ok()?))
+                })
+                .collect();
+            let is_ground = |link: &LinkState| {
+                self.topology
+                    .links_of(link.from)
+                    .any(|(_, near, _)| near.port == link.port && !near.addresses.is_empty())
+            };
+            let lags = |link: &LinkState| {
+                let Some((near, far)) = summaries.get(&link.from).zip(summaries.get(&link.to))
+                else {
+                    return false;
+                };
+                let mut neighbors = near.neighbors.iter().filter(|each| each.port == link.port);
+                neighbors.any(|each| {
+                    each.state != State::Full
+                        || !near.settled
+                        || near.checksum_sum != far.checksum_sum
+                })
+            };
+            let links = self.space().links(None)?;
+            let laggard = links.iter().find(|link| link.is_sound && !is_ground(link) && lags(link));
+            awaited = laggard.map_or(String::new(), |link| {
+                format!(" at port {} of {}", link.port, self.topology.nodes[link.from].name)
+            });
+            Ok(laggard.is_none())
+        });
+        waited.map_err(|error| Error::failed(format!("{error}{awaited}")))
     }
 
     /// Waits until every BGP session is up, every satellite path is measured, and no route changes.

@@ -17,14 +17,14 @@ use orbway_node::{Error, Result, config::schema, control::Client, doctor, toml_f
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Helper, Role, Scenario, Topology,
+    Helper, Role, Routing, Scenario, Topology,
     builder::{self, Builder},
     configs,
     daemons::fleet_size,
     events::Event,
     internet::Speaker,
     processes::{self, wait_for},
-    space::{self, Script},
+    space::{self, Schedule, Script},
 };
 
 /// The name of a lab that was given none.
@@ -118,6 +118,8 @@ impl Lab {
             sky: scenario.sky.clone(),
             pace: scenario.pace,
             events: events(scenario, &topology)?,
+            schedule: (scenario.file.routing == Routing::Ospf)
+                .then(|| Schedule::new(scenario.horizon())),
         };
         doctor::require_privileges()?;
         let _lock = loop {
@@ -189,6 +191,9 @@ impl Lab {
             })?;
         }
         self.await_links(files.keys().copied())?;
+        if script.schedule.is_some() {
+            self.await_ospf()?;
+        }
         for (index, node) in self.topology.nodes.iter().enumerate() {
             if let Some((suite, speaker)) =
                 node.suite.zip(Speaker::of(scenario, &self.topology, index))

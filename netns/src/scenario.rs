@@ -4,6 +4,7 @@ use std::path::Path;
 
 use orbway_bgp::{Asn, policy::Relation};
 use orbway_dataplane::{Framing, PortKind, XdpChoice};
+use orbway_link::units::Rate;
 use orbway_node::{
     Error, Result,
     config::schema::{
@@ -12,7 +13,8 @@ use orbway_node::{
     config::service::ServiceSection,
     toml_file::TomlFile,
 };
-use orbway_orbit::{Checked, Handover, LeftOut, Site, Sky};
+use orbway_orbit::{Body, Checked, Handover, LeftOut, Orbit, Seconds, Site, Sky};
+use orbway_ospf::config::PortConfig;
 use orbway_wire::{NodeId, Port};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
@@ -30,12 +32,15 @@ use crate::{
 const VERSION: u32 = 1;
 
 /// The scenarios in the binary, by name.
-pub const BUILT_IN: [(&str, &str); 5] = [
+pub const BUILT_IN: [(&str, &str); 8] = [
     ("line", include_str!("../scenarios/line.toml")),
     ("polar-288", include_str!("../scenarios/polar-288.toml")),
     ("starlink-1584", include_str!("../scenarios/starlink-1584.toml")),
     ("iridium", include_str!("../scenarios/iridium.toml")),
     ("bgp-s", include_str!("../scenarios/bgp-s.toml")),
+    ("te-3", include_str!("../scenarios/te-3.toml")),
+    ("te-16", include_str!("../scenarios/te-16.toml")),
+    ("geo-igso-meo", include_str!("../scenarios/geo-igso-meo.toml")),
 ];
 
 /// What a node is.
@@ -68,6 +73,8 @@ pub enum Routing {
     Datagram,
     /// Those paths too, but the routes use a label path for each pair of gateways.
     Label,
+    /// None: the nodes run OSPF and CR-LDP.
+    Ospf,
     /// None: only what the scenario lists.
     Manual,
 }
@@ -109,6 +116,8 @@ pub(crate) struct File {
     pub network: Option<Spanned<Network>>,
     pub limits: Option<Spanned<Limits>>,
     pub oam: Option<Oam>,
+    pub ospf: Option<Spanned<orbway_ospf::config::Config>>,
+    pub link_plan_s: Option<Spanned<u32>>,
     pub bgp_s: Option<Spanned<BgpsSection>>,
     pub constellation: Option<Spanned<ConstellationSection>>,
     pub ground: Option<Spanned<GroundSection>>,
@@ -129,6 +138,8 @@ pub(crate) struct NodeSection {
     pub latitude: Option<f64>,
     pub longitude: Option<f64>,
     pub elevation_m: Option<f64>,
+    pub orbit: Option<Orbit>,
+    pub ospf: Option<Spanned<orbway_ospf::config::Config>>,
     pub asn: Option<Asn>,
     #[serde(default)]
     pub peer_gateway: bool,
@@ -153,27 +164,37 @@ pub(crate) struct NodeSection {
 impl NodeSection {
     /// A node that the file does not list, with nothing but its name and role.
     pub fn plain(name: String, role: Role) -> Self {
-        let (latitude, longitude, elevation_m, id, xdp, trace, service) = Default::default();
-        let (route, label, destination, multicast, asn, peer_gateway, daemon, bgp) =
-            Default::default();
         Self {
             name,
             role,
-            latitude,
-            longitude,
-            elevation_m,
-            id,
-            xdp,
-            trace,
-            route,
-            label,
-            destination,
-            multicast,
-            service,
-            asn,
-            peer_gateway,
-            daemon,
-            bgp,
+            latitude: None,
+            longitude: None,
+            elevation_m: None,
+            orbit: None,
+            ospf: None,
+            id: None,
+            xdp: None,
+            trace: false,
+            route: Vec::new(),
+            label: Vec::new(),
+            destination: Vec::new(),
+            multicast: Vec::new(),
+            service: Vec::new(),
+            asn: None,
+            peer_gateway: false,
+            daemon: None,
+            bgp: None,
+        }
+    }
+
+    /// Its orbit, or its place on the ground.
+    pub fn body(&self) -> Checked<Option<Body>> {
+        match (self.orbit, self.site()?) {
+            (Some(_), _) if self.role != Role::Satellite => {
+                Err("only a satellite has an `orbit`".into())
+            }
+            (Some(orbit), _) => Ok(Some(Body::Orbiting(orbit.check()?))),
+            (None, site) => Ok(site.map(Body::Standing)),
         }
     }
 
@@ -206,6 +227,8 @@ pub(crate) struct LinkSection {
     pub password: Option<String>,
     pub loss_percent: Option<f64>,
     pub bit_error_rate: Option<f64>,
+    pub reservable_mbps: Option<Rate>,
+    pub ospf: Option<PortConfig>,
 }
 
 /// A scenario that has been read, but not yet checked as a network.
@@ -243,6 +266,13 @@ impl Scenario {
         table.get("node").is_some_and(toml::Value::is_array) || table.contains_key("constellation")
     }
 
+    /// How far ahead the lab plans its moving links, if its nodes take a plan.
+    pub(crate) fn horizon(&self) -> Option<Seconds> {
+        let usual = if self.sky.is_some() { 7200 } else { 86_400 };
+        let seconds = self.file.link_plan_s.as_ref().map_or(usual, |each| *each.get_ref());
+        (self.file.routing == Routing::Ospf && seconds > 0).then_some(Seconds(seconds.into()))
+    }
+
     /// The scenario in `source`.
     pub fn parse(source: TomlFile, overrides: Overrides) -> Result<Self> {
         let mut file: File = source.parse(VERSION)?;
@@ -256,6 +286,9 @@ impl Scenario {
         network.check().map_err(Error::Input)?;
         file.routing = overrides.routing.unwrap_or(file.routing);
         file.oam = overrides.oam_interval_ms.map(|interval_ms| Oam { interval_ms }).or(file.oam);
+        if let Some(horizon) = file.link_plan_s.as_ref().filter(|each| *each.get_ref() > 86_400) {
+            return Err(source.error(horizon.span(), "`link_plan_s` is at most 86400"));
+        }
         let written = file.clock.as_ref().map(|clock| source.check(clock, |pace| pace.check()));
         let Pace { scale, paused } = written.transpose()?.unwrap_or_default();
         let pace = Pace {
@@ -287,8 +320,12 @@ fn read_sky(
         );
     }
     let Some(section) = &file.constellation else {
-        let stray =
-            sites.first().map(|site| site.2.clone()).or(file.ground.as_ref().map(Spanned::span));
+        let has_orbits = file.node.iter().any(|node| node.get_ref().orbit.is_some());
+        let stray = sites
+            .first()
+            .filter(|_| !has_orbits)
+            .map(|site| site.2.clone())
+            .or(file.ground.as_ref().map(Spanned::span));
         return stray
             .map_or(Ok(None), |span| Err(source.error(span, "this needs a [constellation]")));
     };

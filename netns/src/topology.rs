@@ -10,7 +10,8 @@ use orbway_bgp::Asn;
 use orbway_dataplane::{PortKind, space::FIRST_JACK};
 use orbway_kernel::IfIndex;
 use orbway_node::{Error, Result, config::check_node_name};
-use orbway_orbit::{Checked, DOWNLINK, Direction, Sky};
+use orbway_orbit::{Body, Checked, DOWNLINK, Direction, Seconds, Sky};
+use orbway_routes::Peers;
 use orbway_wire::{NodeId, Port, PortSet};
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +24,8 @@ use crate::{
 const MOST_NODES: usize = 4096;
 /// Each takes a /24 of 198.18.0.0/15, from the second on.
 pub const MOST_SUBNETS: u16 = 511;
+/// Lines of sight open and close only at multiples of this.
+pub const SIGHT_STEP: Seconds = Seconds(10.0);
 
 /// The emulator's end of a port's veth. Jacks are numbered through the whole lab.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -78,6 +81,8 @@ pub struct Node {
     pub asn: Option<Asn>,
     /// What a router speaks it with.
     pub suite: Option<Suite>,
+    /// Its own orbit, or its place on the ground.
+    pub body: Option<Body>,
 }
 
 impl Node {
@@ -118,6 +123,16 @@ pub struct Link {
     pub mtu: u16,
     /// What it does to frames.
     pub conditions: Conditions,
+}
+
+impl Link {
+    /// The end at `node`, and the other.
+    pub fn seen_from(&self, node: usize) -> Option<(&End, &End)> {
+        match &self.ends {
+            [near, far] | [far, near] if near.node == node => Some((near, far)),
+            _ => None,
+        }
+    }
 }
 
 /// The nodes and links of a lab, in the scenario's order.
@@ -207,10 +222,9 @@ impl Topology {
 
     /// A node's links, each with the near end and the far one.
     pub fn links_of(&self, node: usize) -> impl Iterator<Item = (&Link, &End, &End)> {
-        self.links.iter().filter_map(move |link| match &link.ends {
-            [near, far] | [far, near] if near.node == node => Some((link, near, far)),
-            _ => None,
-        })
+        self.links
+            .iter()
+            .filter_map(move |link| link.seen_from(node).map(|(near, far)| (link, near, far)))
     }
 
     /// The two nodes of `between`, and the sending ends of the fixed links that it means. Two nodes
@@ -231,6 +245,20 @@ impl Topology {
             && b.antennas.is_some()
             && (a.is_in_orbit() || b.is_in_orbit());
         if ends.is_empty() && !may_meet { Err(between.absent()) } else { Ok(([from, to], ends)) }
+    }
+
+    /// The delay between two nodes that have bodies, and whether they see each other. That is
+    /// decided anew every [`SIGHT_STEP`].
+    pub fn sight(&self, nodes: [usize; 2], time: Seconds) -> Option<(Seconds, bool)> {
+        let (near, far) = (self.nodes[nodes[0]].body?, self.nodes[nodes[1]].body?);
+        let decided = Seconds((time.0 / SIGHT_STEP.0).floor() * SIGHT_STEP.0);
+        let moves = [near, far].iter().any(|body| matches!(body, Body::Orbiting(_)));
+        moves.then(|| (near.sight(&far, time).0, near.sight(&far, decided).1))
+    }
+
+    /// The ids of its Orbway nodes, by name.
+    pub fn peers(&self) -> Peers {
+        Peers(self.nodes.iter().filter_map(|node| Some((node.name.clone(), node.id?))).collect())
     }
 
     /// By jack, its node and port.
@@ -288,6 +316,7 @@ impl<'a> Planner<'a> {
             antennas: None,
             asn: node.asn,
             suite,
+            body: node.body()?,
         });
         Ok(())
     }
@@ -399,6 +428,7 @@ impl<'a> Planner<'a> {
                 antennas,
                 asn: None,
                 suite: None,
+                body: None,
             });
         }
         Ok(())

@@ -19,7 +19,7 @@ const LINE: &str = include_str!("../../netns/scenarios/line.toml");
 fn on_one_cpu(work: impl FnOnce() + Send) {
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            orbway_kernel::stay_on_one_cpu(0).unwrap();
+            orbway_kernel::pin_to(orbway_kernel::usable_cpus().unwrap()[0]).unwrap();
             work();
         });
     });

@@ -42,7 +42,9 @@ pub fn start_logging() {
 pub fn check(context: &Context, file: &Path) -> Result<()> {
     let source = TomlFile::read(file)?;
     let name = source.name.clone();
-    if Scenario::is_one(&source) {
+    if orbway_node::link_plan::is_one(&source) {
+        return crate::plan::check(context, &source);
+    } else if Scenario::is_one(&source) {
         let scenario = Scenario::parse(source, Overrides::default())?;
         let topology = Lab::check(&scenario)?;
         let (nodes, links, left_out) =

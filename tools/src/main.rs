@@ -7,7 +7,10 @@ mod daemon;
 mod entries;
 mod frame;
 mod lab;
+mod lsp;
+mod ospf;
 mod output;
+mod plan;
 mod route;
 mod show;
 mod sim;
@@ -40,7 +43,7 @@ enum Command {
         #[arg(long)]
         trace: bool,
     },
-    /// Check a configuration or scenario file, touching nothing
+    /// Check a configuration, a scenario or a link plan, touching nothing
     Check {
         /// The file
         file: PathBuf,
@@ -77,6 +80,15 @@ enum Command {
     /// BGP-4, BGP-S and the Active Peer Register
     #[command(subcommand)]
     Bgp(bgp::Command),
+    /// OSPF's neighbours, database and routes
+    #[command(subcommand)]
+    Ospf(ospf::Command),
+    /// The link plan: which links there will be, and when
+    #[command(subcommand)]
+    Plan(plan::Command),
+    /// Two-way label paths with reserved bandwidth
+    #[command(subcommand)]
+    Lsp(lsp::Command),
     /// A node's state
     #[command(subcommand)]
     Show(show::Command),
@@ -104,6 +116,9 @@ fn run(Arguments { context, command }: Arguments) -> Result<()> {
             | Command::Destination(_)
             | Command::Multicast(_)
             | Command::Bgp(_)
+            | Command::Ospf(_)
+            | Command::Plan(_)
+            | Command::Lsp(_)
             | Command::Show(_)
     );
     if context.remote.is_some() && !is_for_tables {
@@ -121,6 +136,9 @@ fn run(Arguments { context, command }: Arguments) -> Result<()> {
         Command::Destination(command) => command.run(&context),
         Command::Multicast(command) => command.run(&context),
         Command::Bgp(command) => command.run(&context),
+        Command::Ospf(command) => command.run(&context),
+        Command::Plan(command) => command.run(&context),
+        Command::Lsp(command) => command.run(&context),
         Command::Reload => context
             .client()?
             .reload()

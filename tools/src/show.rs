@@ -80,7 +80,8 @@ fn port_table(ports: &[PortStatus]) -> String {
             cell(port.available_mbps),
         ]
     };
-    let headings = [">PORT", "KIND", "INTERFACE", "NEIGHBOR", "STATE", "XDP", ">MTU", ">MBIT/S"];
+    let headings =
+        [">PORT", "KIND", "INTERFACE", "NEIGHBOR", "STATE", "XDP", ">MTU", ">FREE MBIT/S"];
     table(headings, ports.iter().map(row))
 }
 
@@ -133,6 +134,7 @@ fn counter_tables(counters: &Counters) -> String {
     let paths: Vec<_> = labels
         .chain(destinations)
         .chain(sessions)
+        .chain(counters.paths.iter().map(|each| (format!("path {}", each.name), each.traffic)))
         .map(|(path, traffic)| [path, traffic.packets.to_string(), traffic.bytes.to_string()])
         .collect();
     tables.extend((!paths.is_empty()).then(|| table(["PATH", ">PACKETS", ">BYTES"], paths)));

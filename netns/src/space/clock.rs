@@ -56,6 +56,11 @@ impl Clock {
         Seconds(self.shown.0 + elapsed * self.pace.scale)
     }
 
+    /// Its seconds to a real one, now.
+    pub fn rate(&self) -> f64 {
+        if self.has_started() && !self.pace.paused { self.pace.scale } else { 0.0 }
+    }
+
     pub fn set(&mut self, time: Seconds, pace: Pace) {
         *self = Self { pace, shown: time, since: Some(Instant::now()) };
     }

@@ -9,10 +9,10 @@ use std::{
 use orbway_node::{Error, Result, control::Client, plan::Guidance};
 use orbway_orbit::{Seconds, Sky};
 use orbway_wire::Port;
-use tracing::debug;
+use tracing::{debug, warn};
 
 use super::{
-    Health, LinkState, Pace, State,
+    Health, LinkState, Pace, Schedule, State,
     clock::Clock,
     emulator::{Emulator, Setting},
     flight::{Flight, Transition, Wiring},
@@ -44,6 +44,7 @@ pub struct Control<'a> {
     rules: BTreeMap<Way, Rule>,
     failed: BTreeSet<usize>,
     flight: Option<Flight>,
+    schedule: Option<Schedule>,
     pub clock: Clock,
     /// The time that the links' delays are of.
     shown: Seconds,
@@ -60,6 +61,7 @@ impl<'a> Control<'a> {
         emulator: &'a Mutex<Emulator>,
         sky: Option<Sky>,
         pace: Pace,
+        schedule: Option<Schedule>,
     ) -> Result<Self> {
         let topology = &lab.topology;
         let ways = topology.links.iter().flat_map(|link| {
@@ -73,14 +75,53 @@ impl<'a> Control<'a> {
             rules: BTreeMap::new(),
             failed: BTreeSet::new(),
             flight: sky.map(|sky| Flight::new(sky, topology)).transpose()?,
+            schedule,
             clock: Clock::new(pace),
             shown: Seconds(0.0),
             behind: BTreeSet::new(),
             rates: vec![None; topology.jacks],
             health: Health::default(),
         };
+        if let Some(schedule) = &mut control.schedule {
+            schedule.renew(topology, control.flight.as_ref(), Seconds(0.0))?;
+        }
         control.rewire(None);
         Ok(control)
+    }
+
+    /// Sets the clock, and its pace if that is given.
+    pub fn set_clock(&mut self, time: Seconds, pace: Option<Pace>) {
+        self.clock.set(time, pace.unwrap_or(self.clock.pace));
+        self.tell_time(None);
+    }
+
+    /// Tells the nodes that run OSPF what the clock shows, or that it stands at `held`.
+    fn tell_time(&mut self, held: Option<Seconds>) {
+        for node in 0..self.lab.topology.nodes.len() {
+            let Some(schedule) = &self.schedule else { return };
+            let (time, rate) =
+                held.map_or((self.clock.now(), self.clock.rate()), |time| (time, 0.0));
+            self.order(node, schedule.clock(time, rate));
+        }
+    }
+
+    /// Uploads each new plan at the gateways, from where it spreads.
+    fn renew_plan(&mut self) {
+        let (Some(schedule), topology) = (&mut self.schedule, &self.lab.topology) else { return };
+        match schedule.renew(topology, self.flight.as_ref(), self.shown) {
+            Ok(true) => {
+                let guidance = Guidance { link_plan: schedule.plan(), ..Guidance::default() };
+                let listed =
+                    (0..topology.nodes.len()).filter(|&node| !topology.nodes[node].is_in_orbit());
+                listed.for_each(|node| self.order(node, guidance.clone()));
+            }
+            Ok(false) => {}
+            Err(error) => warn!("the link plan is not renewed: {error}"),
+        }
+    }
+
+    fn is_planned(&self) -> bool {
+        self.schedule.as_ref().is_some_and(Schedule::is_planned)
     }
 
     /// Sets every link of the emulator: the moving ones as in `wiring`, or else as the flight has them.
@@ -104,7 +145,13 @@ impl<'a> Control<'a> {
             };
             let to = self.ports[far.0].0;
             let rule = self.rules.get(&(from, to, only)).copied().unwrap_or_default();
-            let is_cut = rule.is_cut || self.failed.contains(&from) || self.failed.contains(&to);
+            let sight = self.lab.topology.sight([from, to], self.shown);
+            let usual =
+                usual.or(Conditions { delay_ms: sight.map(|(delay, _)| delay.ms()), ..usual });
+            let is_cut = rule.is_cut
+                || self.failed.contains(&from)
+                || self.failed.contains(&to)
+                || sight.is_some_and(|(_, sees)| !sees);
             Some(Setting { to: Some(far), is_cut, conditions: rule.conditions.or(usual) })
         };
         let settings: Vec<_> = (0..self.ports.len())
@@ -147,8 +194,11 @@ impl<'a> Control<'a> {
             .map(|(port, jack)| (port, self.rates[jack.0]))
             .collect();
         drop(emulator);
+        let schedule = self.schedule.as_ref();
         Guidance {
             rates,
+            clock: schedule.and_then(|each| each.clock(self.clock.now(), self.clock.rate()).clock),
+            link_plan: schedule.map(Schedule::plan).unwrap_or_default(),
             ..self.flight.as_ref().map(|flight| flight.plan(topology, node)).unwrap_or_default()
         }
     }
@@ -169,23 +219,33 @@ impl<'a> Control<'a> {
                 self.behind.remove(&node);
             }
         }
-        let Some(Flight { sky, .. }) = self.flight.as_mut().filter(|_| time > self.shown) else {
+        let moves =
+            self.flight.is_some() || self.lab.topology.nodes.iter().any(|node| node.body.is_some());
+        if !moves || time <= self.shown {
             return time;
-        };
+        }
         let (mut end, mut has_changed) = (time.0.min(self.shown.0 + LONGEST_LEAP), false);
-        while sky.now().0 + 1.0 <= end {
+        let is_planned = self.is_planned();
+        while let Some(Flight { sky, .. }) =
+            self.flight.as_mut().filter(|each| each.sky.now().0 + 1.0 <= end)
+        {
             let changes = sky.step();
             self.health.handovers += changes.handovers;
             has_changed |= changes.routes;
-            // Tables pass from satellite to satellite one move at a time.
-            end = if changes.moved { sky.now().0 } else { end };
+            // Tables pass from satellite to satellite one move at a time, and a plan's ports
+            // are those that each change in turn gives.
+            end = if changes.moved || (is_planned && changes.routes) { sky.now().0 } else { end };
         }
         self.shown = Seconds(end);
+        if self.shown > self.clock.now() {
+            self.tell_time(Some(self.shown));
+        }
         if has_changed {
             self.follow_sky()
         } else {
             self.rewire(None)
         }
+        self.renew_plan();
         self.shown
     }
 
@@ -194,14 +254,15 @@ impl<'a> Control<'a> {
         let behind = self.clock.now().0 - self.shown.0;
         if self.flight.is_some() && behind > 5.0 * self.clock.pace.scale.max(1.0) {
             self.health.slipped_s += behind;
-            self.clock.set(self.shown, self.clock.pace);
+            self.set_clock(self.shown, None);
         }
     }
 
-    /// A gateway finds by itself that a satellite is lost to it, and takes another.
+    /// A gateway finds by itself that a satellite is lost to it, and takes another, unless it has a plan.
     fn apply_faults(&mut self) {
         self.rewire(None);
-        let Some(flight) = &mut self.flight else { return };
+        let is_free = !self.is_planned();
+        let Some(flight) = self.flight.as_mut().filter(|_| is_free) else { return };
         let cuts = self
             .rules
             .iter()

@@ -37,6 +37,7 @@ fn by_ports(directions: Option<Directions>) -> Told {
     (Heading::Ports(directions.into()), directions)
 }
 
+#[derive(Clone)]
 pub struct Flight {
     pub sky: Sky,
     /// By gateway, its node.
@@ -295,6 +296,18 @@ impl Flight {
         Transition { both, orders }
     }
 
+    /// Moves the sky and the wiring on to `time`, and nothing else. Returns whether links changed.
+    pub fn look_ahead(&mut self, topology: &Topology, time: Seconds) -> bool {
+        let mut has_changed = false;
+        while self.sky.now() < time {
+            if self.sky.step().routes {
+                let after = self.wire(topology);
+                has_changed |= std::mem::replace(&mut self.wiring, after) != self.wiring;
+            }
+        }
+        has_changed
+    }
+
     /// All of a node's plan.
     pub fn plan(&self, topology: &Topology, node: usize) -> Guidance {
         let destinations =
@@ -302,13 +315,13 @@ impl Flight {
         let sat = self.satellite(node);
         Guidance {
             links: Some(self.links(topology, &self.wiring, node)),
-            rates: Vec::new(),
             place: sat.and_then(|sat| self.place(sat)),
             satellites: sat.and_then(|sat| self.tables.get(sat.0).cloned()),
             headings: destinations
                 .zip(&self.headings)
                 .map(|(destination, row)| (destination, row[node].0))
                 .collect(),
+            ..Guidance::default()
         }
     }
 }

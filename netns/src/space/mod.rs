@@ -6,6 +6,8 @@ mod clock;
 mod control;
 mod emulator;
 mod flight;
+mod forecast;
+mod schedule;
 
 use std::{
     collections::VecDeque,
@@ -32,7 +34,8 @@ use orbway_orbit::{Seconds, Sky};
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
-pub use self::{api::*, clock::Pace};
+pub(crate) use self::schedule::Schedule;
+pub use self::{api::*, clock::Pace, forecast::link_plan};
 use self::{
     control::Control,
     emulator::{Emulator, Listener},
@@ -50,6 +53,8 @@ pub(crate) struct Script {
     pub sky: Option<Sky>,
     pub pace: Pace,
     pub events: Vec<Event>,
+    /// If the nodes run OSPF.
+    pub schedule: Option<Schedule>,
 }
 
 impl Script {
@@ -75,11 +80,12 @@ struct Server<'a> {
 /// Runs a lab's space in the calling thread's namespace, until it is killed.
 pub(crate) fn serve(lab: Lab, orbway: &Path) -> Result<()> {
     let text = fs::read(lab.folder.join(SCRIPT)).to("read the scenario")?;
-    let Script { sky, pace, mut events } = serde_json::from_slice(&text).map_err(Error::failed)?;
+    let Script { sky, pace, mut events, schedule } =
+        serde_json::from_slice(&text).map_err(Error::failed)?;
     events.sort_by(|a, b| a.at.0.total_cmp(&b.at.0));
     let (emulator, alarm) = Emulator::new(lab.topology.ports_by_jack(), lab.topology.nodes.len())?;
     let emulator = &Mutex::new(emulator);
-    let control = Mutex::new(Control::new(&lab, emulator, sky, pace)?);
+    let control = Mutex::new(Control::new(&lab, emulator, sky, pace, schedule)?);
     let server =
         &Server { lab: &lab, orbway, emulator, control, events: Mutex::new(events.into()) };
     let path = socket(&lab.folder);
@@ -146,8 +152,7 @@ impl Server<'_> {
         let mut events = lock(&self.events);
         let end = Seconds(lock(&self.control).clock.now().0 + by.0);
         self.run_until(end, &mut events);
-        let clock = &mut lock(&self.control).clock;
-        clock.set(end, clock.pace);
+        lock(&self.control).set_clock(end, None);
         Ok(())
     }
 
@@ -155,7 +160,7 @@ impl Server<'_> {
         let pace = pace.check().map_err(Error::Input)?;
         let mut control = lock(&self.control);
         let now = control.clock.now();
-        control.clock.set(now, pace);
+        control.set_clock(now, Some(pace));
         drop(control);
         self.tick();
         Ok(())
@@ -170,8 +175,7 @@ impl Server<'_> {
                 Message::answer(lock(self.emulator).space.jack_program().map_err(Error::from))
             }
             Request::Start => {
-                let clock = &mut control().clock;
-                clock.set(Seconds(0.0), clock.pace);
+                control().set_clock(Seconds(0.0), None);
                 Message::answer(Ok(()))
             }
             Request::Plan(name) => {

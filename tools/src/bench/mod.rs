@@ -5,16 +5,13 @@ mod fib;
 mod forward;
 mod lab;
 mod link;
+mod te;
 mod trial;
 
 use std::{collections::BTreeMap, fs};
 
 use clap::Subcommand;
-use nix::{
-    sched::{CpuSet, sched_getaffinity, sched_setaffinity},
-    unistd::Pid,
-};
-use orbway_kernel::Context as _;
+use orbway_kernel::{pin_to, usable_cpus};
 use orbway_node::{Result, doctor};
 use serde::Serialize;
 
@@ -32,6 +29,8 @@ pub enum Command {
     Bgp(bgp::Options),
     /// TCP through frames that packets span, and frames with a FECF
     Link(link::Options),
+    /// Protected paths under cuts, the flooding that a link plan saves, and the rate of path setup
+    Te(te::Options),
 }
 
 impl Command {
@@ -42,6 +41,7 @@ impl Command {
             Self::Lab(options) => lab::run(context, &options),
             Self::Bgp(options) => bgp::run(context, &options),
             Self::Link(options) => link::run(context, &options),
+            Self::Te(options) => te::run(context, &options),
             Self::Fib(options) => fib::run(context, &options),
         }
     }
@@ -76,20 +76,6 @@ impl Machine {
             kernel: kernel.trim().into(),
         })
     }
-}
-
-fn usable_cpus() -> Result<Vec<usize>> {
-    let set = sched_getaffinity(Pid::from_raw(0)).to("find the usable CPUs")?;
-    Ok((0..CpuSet::count()).filter(|&cpu| set.is_set(cpu) == Ok(true)).collect())
-}
-
-/// Keeps the calling thread on `cpu`.
-fn pin_to(cpu: usize) -> Result<()> {
-    let mut only = CpuSet::new();
-    Ok(only
-        .set(cpu)
-        .and_then(|()| sched_setaffinity(Pid::from_raw(0), &only))
-        .to("pin a thread")?)
 }
 
 fn median(mut samples: Vec<f64>) -> f64 {

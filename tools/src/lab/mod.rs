@@ -50,10 +50,11 @@ impl GroundOptions {
 pub enum Command {
     /// Build a network, and leave it running
     Up {
-        /// A scenario file, or a built-in one: line, polar-288, starlink-1584, iridium, bgp-s
+        /// A scenario file, or a built-in one: line, polar-288, starlink-1584, iridium, bgp-s,
+        /// te-3, te-16, geo-igso-meo
         scenario: String,
         /// How the lab's own routes cross the satellites
-        #[arg(long, value_parser = one_of::<Routing>(&["datagram", "label", "manual"]))]
+        #[arg(long, value_parser = one_of::<Routing>(&["datagram", "label", "ospf", "manual"]))]
         routing: Option<Routing>,
         /// Whether frames are padded to one length
         #[arg(long, value_parser = one_of::<Framing>(&["fixed", "short"]))]

@@ -5,7 +5,7 @@ use std::{collections::HashSet, net::IpAddr};
 use aya::{maps::MapError, sys::SyscallError};
 use orbway_routes::{Prefix, PrefixTable};
 use orbway_wire::{
-    Label, Mac, NodeId, PathSlot, Port, PortSet, SessionId,
+    Label, Mac, NodeId, PathSlot, Port, PortSet, SessionId, TunnelId,
     entry::{Directions, NextHop, Replication, Swap},
     fib::NextHopSlot,
     ip::{Address, Family},
@@ -39,6 +39,8 @@ pub enum Action {
     Push(Label, Port),
     /// Sends them as datagrams to this node.
     Datagram(NodeId),
+    /// Sends them into this tunnel.
+    Tunnel(TunnelId),
 }
 
 /// The IP multicast packets that enter a session.
@@ -164,6 +166,9 @@ impl Dataplane {
             Action::Push(label, port) => {
                 NextHop::Push { port, label, path: self.paths.acquire(PathKey::Push(label, port))? }
             }
+            Action::Tunnel(id) => {
+                NextHop::Tunnel { path: self.paths.acquire(PathKey::Tunnel(id))? }
+            }
             Action::Datagram(node) => {
                 NextHop::Datagram { node, path: self.paths.acquire(PathKey::Datagram(node))? }
             }
@@ -212,7 +217,9 @@ impl Dataplane {
 
 fn path_of(next_hop: NextHop) -> PathSlot {
     match next_hop {
-        NextHop::Push { path, .. } | NextHop::Datagram { path, .. } => path,
+        NextHop::Push { path, .. } | NextHop::Datagram { path, .. } | NextHop::Tunnel { path } => {
+            path
+        }
         _ => PathSlot::SCRATCH,
     }
 }

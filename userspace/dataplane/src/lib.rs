@@ -23,6 +23,7 @@ pub mod space;
 mod spec;
 mod sys;
 mod trace;
+mod tunnels;
 mod wiring;
 
 use std::{collections::BTreeMap, os::fd::AsFd};
@@ -47,6 +48,7 @@ pub use crate::{
     slow::SlowSocket,
     spec::{Framing, NodeSpec, PortKind, PortSpec, XdpChoice},
     trace::Tracer,
+    tunnels::TunnelSpec,
     wiring::{HOST_INTERFACE, HOST_XDP_INTERFACE, WiredPort, usable},
 };
 use crate::{
@@ -56,6 +58,7 @@ use crate::{
     object::{Object, Program},
     paths::Paths,
     sys::Plain,
+    tunnels::Tunnels,
     wiring::Wiring,
 };
 
@@ -66,7 +69,7 @@ pub fn verify_programs() -> Result<()> {
 
 /// [`verify_programs`] for another build of `xdp/programs`.
 pub fn verify_object(bytes: &[u8]) -> Result<()> {
-    let spec = NodeSpec { gateway: true, ..NodeSpec::new(NodeId(1), Vec::new()) };
+    let spec = NodeSpec { gateway: true, signals: true, ..NodeSpec::new(NodeId(1), Vec::new()) };
     let mut object = Object::configured(bytes, &spec, 1, &[])?;
     let programs = [
         Program::Transit,
@@ -99,6 +102,10 @@ pub struct Dataplane {
     groups: HashMap<MapData, Plain<GroupKey>, u16>,
     fanouts: Fanouts,
     paths: Paths,
+    tunnels: Tunnels,
+    /// The ports that the link plan leaves idle, and those that can send although they are silent.
+    unscheduled: PortSet,
+    one_way: PortSet,
     fib: Fib,
     next_hops: forwarding::NextHops,
 }
@@ -129,6 +136,12 @@ impl Dataplane {
             groups: object.take("groups")?,
             fanouts: Fanouts::new(object.data("fanouts")?),
             paths: Paths::adopt(&object.data("paths_v1")?, object.take("traffic_v1")?)?,
+            tunnels: Tunnels {
+                shared: Mapped::new(&object.data("tunnels")?)?,
+                slots: BTreeMap::new(),
+            },
+            unscheduled: PortSet::default(),
+            one_way: PortSet::default(),
             fib: Fib::new(object.data("fib")?),
             next_hops: forwarding::NextHops::default(),
             spec,
@@ -168,7 +181,7 @@ impl Dataplane {
             self.tables.fecf.fill(self.spec.frame_length.into());
         }
         self.refresh_ports(&self.wiring.netlink.interfaces()?);
-        if self.spec.gateway && self.spec.framing == Framing::Fixed {
+        if self.spec.has_tunnels() || (self.spec.gateway && self.spec.framing == Framing::Fixed) {
             self.start_egress_program()?;
             let outputs = fanout::Outputs::new(&self.wiring, &mut self.object)?;
             self.fanouts.add_padding(self.tables.satellite.get(), &outputs)?;

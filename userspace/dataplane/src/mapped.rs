@@ -29,6 +29,8 @@ unsafe impl SharedValue for Links {}
 // SAFETY: as above.
 unsafe impl SharedValue for Path {}
 // SAFETY: as above.
+unsafe impl SharedValue for orbway_wire::tunnel::Tunnel {}
+// SAFETY: as above.
 unsafe impl SharedValue for Chunk {}
 // SAFETY: as above.
 unsafe impl SharedValue for Emulator {}

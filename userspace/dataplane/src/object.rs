@@ -12,7 +12,7 @@ use aya::{
     programs::{ProgramFd, Xdp},
 };
 use orbway_kernel::{Context, DetachedMount};
-use orbway_wire::{fib, tables};
+use orbway_wire::{fib, tables, tunnel};
 use zerocopy::IntoBytes;
 
 use crate::{Error, NodeSpec, PortKind, Result, paths};
@@ -123,8 +123,15 @@ impl Object {
         predecessor: &[MapData],
     ) -> Result<Self> {
         let slots = paths::slot_count(spec.paths);
-        let adoptable =
-            [("counters_v1", 2), ("links_v1", 2), ("paths_v1", slots), ("traffic_v1", slots)];
+        let [tunnels, seen] =
+            if spec.has_tunnels() { [slots, tunnel::REMEMBERED as u32] } else { [1; 2] };
+        let adoptable = [
+            ("seen_v1", seen),
+            ("counters_v1", 2),
+            ("links_v1", 2),
+            ("paths_v1", slots),
+            ("traffic_v1", slots),
+        ];
         let shared: Vec<_> = adoptable
             .into_iter()
             .filter_map(|(name, entries)| {
@@ -141,6 +148,8 @@ impl Object {
                 .override_global("SETTINGS", settings, true)
                 .map_max_entries("paths_v1", slots)
                 .map_max_entries("traffic_v1", slots)
+                .map_max_entries("tunnels", tunnels)
+                .map_max_entries("seen_v1", seen)
                 .map_max_entries("fib", if_gateway(fib::CHUNKS))
                 .map_max_entries("neighbours", if_gateway(tables::NEIGHBOURS))
                 .map_max_entries("groups", if_gateway(tables::GROUPS))

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use aya::maps::{MapData, PerCpuArray, PerCpuValues};
 use orbway_kernel::Context;
 use orbway_wire::{
-    Label, NodeId, PathSlot, Port, SessionId,
+    Label, NodeId, PathSlot, Port, SessionId, TunnelId,
     counters::{Path, Traffic},
     shared::Word,
 };
@@ -29,6 +29,8 @@ pub enum PathKey {
     Datagram(NodeId),
     /// Frames of this session.
     Session(SessionId),
+    /// Packets that enter this tunnel.
+    Tunnel(TunnelId),
 }
 
 impl PathKey {
@@ -38,6 +40,7 @@ impl PathKey {
             Self::Push(label, port) => (2, port, label.0),
             Self::Datagram(node) => (3, Port::HOST, node.0),
             Self::Session(session) => (4, Port::HOST, session.0),
+            Self::Tunnel(id) => (5, Port::HOST, id.0),
         };
         kind << 24 | u64::from(port.number()) << 16 | u64::from(selector)
     }
@@ -49,6 +52,7 @@ impl PathKey {
             2 => Some(Self::Push(Label(selector), Port::from_bits((bits >> 16) as u8))),
             3 => Some(Self::Datagram(NodeId(selector))),
             4 => Some(Self::Session(SessionId(selector))),
+            5 => Some(Self::Tunnel(TunnelId(selector))),
             _ => None,
         }
     }
@@ -93,7 +97,12 @@ impl Paths {
         let zeroes = PerCpuValues::try_from(vec![Plain(Traffic::default()); cpus]);
         self.traffic.set(slot.0.into(), zeroes.to("clear a counter")?, 0)?;
         let path = &self.shared.all()[usize::from(slot.0)];
-        path.sequence.write(0);
+        // The far end may still remember the numbers of the slot's last tunnel.
+        path.sequence.write(if matches!(key, PathKey::Tunnel(_)) {
+            fastrand::u32(..).into()
+        } else {
+            0
+        });
         path.owner.write(key.pack());
         self.free.pop_front();
         self.used.insert(key, (slot, 1));

@@ -68,12 +68,25 @@ impl Dataplane {
 
     /// The satellite ports that should have a link now, whether or not it works.
     pub fn connected(&self) -> PortSet {
+        PortSet(self.carrying.0 & !self.plan.idle.0 & !self.unscheduled.0)
+    }
+
+    /// The satellite ports that have a link, whatever the link plan says.
+    pub fn linked(&self) -> PortSet {
         PortSet(self.carrying.0 & !self.plan.idle.0)
     }
 
-    /// Those of them that work.
+    /// The connected ports that work both ways.
     pub fn usable(&self) -> PortSet {
-        self.tables.satellite_up.get()
+        PortSet(self.connected().0 & !self.silent().0)
+    }
+
+    /// Says which ports the link plan leaves idle, and which can send although they are silent.
+    pub fn schedule_ports(&mut self, idle: PortSet, one_way: PortSet) {
+        if (self.unscheduled, self.one_way) != (idle, one_way) {
+            (self.unscheduled, self.one_way) = (idle, one_way);
+            self.publish_ports();
+        }
     }
 
     /// The working port that a datagram for `node` would leave by, detours aside.
@@ -97,7 +110,7 @@ impl Dataplane {
     /// Tells the programs which ports they may use, and by which path.
     pub(crate) fn publish_ports(&self) {
         let tables = &self.tables;
-        let up = PortSet(self.connected().0 & !self.silent().0);
+        let up = PortSet(self.usable().0 | self.connected().0 & self.one_way.0);
         tables.satellite_up.set(up);
         let is_plain = |port: &Port| {
             !tables.egress_program.get()

@@ -1,4 +1,5 @@
-//! The AF_XDP socket by which the daemon's slow path takes and gives frames and packets.
+//! The sockets of the daemon's slow path: AF_XDP brings it frames and packets, and a [`Bundler`]
+//! takes them back.
 
 use std::{
     io,
@@ -8,9 +9,9 @@ use std::{
 };
 
 use aya::maps::{MapData, XskMap};
-use orbway_kernel::Context;
+use orbway_kernel::{Bundler, Context, IfIndex};
 use xdp::{
-    CompletionRing, FillRing, RingConfigBuilder, Rings, RxRing, TxRing, Umem,
+    FillRing, RingConfigBuilder, Rings, RxRing, Umem,
     slab::{HeapSlab, Slab},
     socket::{SocketError, XdpSocket, XdpSocketBuilder},
     umem::UmemCfgBuilder,
@@ -18,21 +19,17 @@ use xdp::{
 
 use crate::{Dataplane, Error, Result};
 
-/// How many packets can wait to be received, and to be sent. Each takes a page.
-const RINGS: [u32; 2] = [2048, 512];
-/// The kernel sends this many for each system call.
-const BATCH: usize = 32;
+/// How many packets can wait to be received. Each takes a page.
+const RING: u32 = 2048;
+/// How many are taken from it at once.
+const BATCH: usize = 256;
 
-/// The socket and its memory.
+/// The sockets and their memory.
 pub struct SlowSocket {
     rx: RxRing,
     fill: FillRing,
-    tx: TxRing,
-    completion: CompletionRing,
     received: HeapSlab,
-    waiting: HeapSlab,
-    /// What could not be sent.
-    unsent: u64,
+    bundler: Bundler,
     socket: XdpSocket,
     /// Last, so that it outlives all that points into it.
     memory: Umem,
@@ -46,38 +43,30 @@ fn refused(error: impl std::fmt::Display) -> Error {
 }
 
 impl SlowSocket {
-    fn open(interface: u32) -> Result<Option<Self>> {
-        let [rx_count, tx_count] = RINGS;
-        let pages = UmemCfgBuilder { frame_count: rx_count + tx_count, ..Default::default() };
+    fn open(interface: IfIndex) -> Result<Option<Self>> {
+        let pages = UmemCfgBuilder { frame_count: RING, ..Default::default() };
         let memory = Umem::map(pages.build().map_err(refused)?).to("map memory for AF_XDP")?;
         let sizes = RingConfigBuilder {
-            rx_count,
-            tx_count,
-            fill_count: rx_count,
-            completion_count: tx_count,
+            rx_count: RING,
+            tx_count: 0,
+            fill_count: RING,
+            completion_count: 1,
         };
         let mut builder = XdpSocketBuilder::new().map_err(refused)?;
         let (rings, flags) =
             builder.build_rings(&memory, sizes.build().map_err(refused)?).map_err(refused)?;
-        let socket = match builder.bind(xdp::nic::NicIndex(interface), 0, flags) {
+        let socket = match builder.bind(xdp::nic::NicIndex(interface.0), 0, flags) {
             Err(SocketError::Bind(error)) if error.kind() == io::ErrorKind::ResourceBusy => {
                 return Ok(None);
             }
             bound => bound.map_err(refused)?,
         };
-        let Rings {
-            fill_ring: fill,
-            rx_ring: Some(rx),
-            completion_ring: completion,
-            tx_ring: Some(tx),
-        } = rings
-        else {
-            return Err(refused("it has no rings"));
+        let Rings { fill_ring: fill, rx_ring: Some(rx), .. } = rings else {
+            return Err(refused("it has no ring"));
         };
-        let [received, waiting] = [4 * BATCH, BATCH].map(HeapSlab::with_capacity);
-        let mut socket =
-            Self { rx, fill, tx, completion, received, waiting, unsent: 0, socket, memory };
-        socket.refill(rx_count as usize);
+        let (received, bundler) = (HeapSlab::with_capacity(BATCH), Bundler::open(interface)?);
+        let mut socket = Self { rx, fill, received, bundler, socket, memory };
+        socket.refill(RING as usize);
         Ok(Some(socket))
     }
 
@@ -89,56 +78,27 @@ impl SlowSocket {
     /// Gives `take` some of the packets that have arrived.
     pub fn receive(&mut self, mut take: impl FnMut(&[u8], &mut Self)) {
         // SAFETY: the packets are given back below, while the memory lives.
-        unsafe { self.rx.recv(&self.memory, &mut self.received) };
+        let count = unsafe { self.rx.recv(&self.memory, &mut self.received) };
         while let Some(packet) = self.received.pop_back() {
             take(&packet, self);
             self.memory.free_packet(packet);
-            self.refill(1);
         }
+        self.refill(count);
     }
 
     /// Adds a packet, given in two parts, to those that [`Self::flush`] sends.
     pub fn send(&mut self, parts: [&[u8]; 2]) {
-        if self.waiting.len() >= BATCH {
-            self.flush();
-        }
-        // SAFETY: the packet goes to the kernel or back to the memory, which outlives both.
-        let Some(mut packet) = (unsafe { self.memory.alloc() }) else { return self.unsent += 1 };
-        let is_whole = parts.into_iter().all(|part| packet.append(part).is_ok());
-        if let Some(left) = if is_whole { self.waiting.push_front(packet) } else { Some(packet) } {
-            self.unsent += 1;
-            self.memory.free_packet(left);
-        }
+        self.bundler.push(parts);
     }
 
     /// Sends what waits.
     pub fn flush(&mut self) {
-        if self.waiting.is_empty() {
-            return;
-        }
-        // SAFETY: the packets are of this socket's memory.
-        unsafe { self.tx.send(&mut self.waiting) };
-        // The kernel says so when it stops early.
-        for _ in 0..RINGS[1] {
-            // SAFETY: the call has no buffer.
-            let status = unsafe {
-                libc::send(self.socket.raw_fd(), std::ptr::null(), 0, libc::MSG_DONTWAIT)
-            };
-            let again = status < 0
-                && matches!(
-                    io::Error::last_os_error().raw_os_error(),
-                    Some(libc::EAGAIN | libc::EBUSY)
-                );
-            self.completion.dequeue(&mut self.memory, RINGS[1] as usize);
-            if !again {
-                break;
-            }
-        }
+        self.bundler.flush();
     }
 
     /// How many packets found no room, on their way in or out.
     pub fn overflowed(&self) -> u64 {
-        self.unsent
+        self.bundler.refused
             + self.socket.statistics().map_or(0, |counts| counts.rx_dropped + counts.rx_ring_full)
     }
 }
@@ -156,7 +116,7 @@ impl Dataplane {
         let Some(pair) = &self.wiring.slow_path else { return Ok(None) };
         // The kernel takes a moment to release the socket of a daemon that has just ended.
         for _ in 0..1000 {
-            if let Some(socket) = SlowSocket::open(pair.inner.index.0)? {
+            if let Some(socket) = SlowSocket::open(pair.inner.index)? {
                 let mut sockets: XskMap<&mut MapData> =
                     self.object.borrow("sockets")?.try_into()?;
                 sockets.set(0, socket.as_fd(), 0)?;

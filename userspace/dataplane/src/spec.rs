@@ -90,6 +90,8 @@ pub struct NodeSpec {
     pub congestion: u16,
     /// Whether the daemon sends frames of its own, and so has a control interface.
     pub sends_frames: bool,
+    /// Whether it signals label paths.
+    pub signals: bool,
     /// Whether to log every packet's fate.
     pub trace: bool,
     /// Its ports.
@@ -123,6 +125,7 @@ impl NodeSpec {
             paths: Self::DEFAULT_PATHS,
             congestion: Self::DEFAULT_CONGESTION,
             sends_frames: false,
+            signals: false,
             trace: false,
             ports,
         }
@@ -148,6 +151,11 @@ impl NodeSpec {
         self.gateway && (self.packing || self.has_services)
     }
 
+    /// Whether packets can enter and leave signalled paths here.
+    pub fn has_tunnels(&self) -> bool {
+        self.gateway && self.signals
+    }
+
     pub(crate) fn settings(&self, interface_multiplier: u32) -> Settings {
         let shortest = if self.framing == Framing::Fixed { self.frame_length } else { 0 };
         Settings {
@@ -166,6 +174,7 @@ impl NodeSpec {
             fecf: self.fecf_len(),
             slow_path: self.has_slow_path().into(),
             packing: self.packing.into(),
+            tunnels: self.has_tunnels().into(),
         }
     }
 }

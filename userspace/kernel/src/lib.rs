@@ -4,6 +4,7 @@
 //! undo its work in `Drop`. Each acts on the calling thread's network namespace, and a socket stays
 //! in the namespace that it was opened in.
 
+mod bundle;
 mod error;
 mod interface;
 mod md5;
@@ -14,11 +15,13 @@ mod neighbour;
 mod netlink;
 mod offload;
 mod packet_socket;
+mod raw;
 mod route;
 mod steering;
 pub mod sysctl;
 mod xdp;
 
+pub use bundle::Bundler;
 pub use error::{Context, Error, Result};
 pub use interface::{IfIndex, Interface, VethEnd};
 pub use md5::set_tcp_password;
@@ -29,6 +32,7 @@ pub use neighbour::{Neighbour, Reachability};
 pub use netlink::Netlink;
 pub use offload::Offload;
 pub use packet_socket::PacketSocket;
+pub use raw::link_socket;
 pub use route::{MAIN_TABLE, Route, RouteKind, Rule, RuleMatch};
-pub use steering::{queue_by_cpu, stay_on_one_cpu, thread_napi};
+pub use steering::{pin_to, queue_by_cpu, thread_napi, usable_cpus};
 pub use xdp::{Attachment, XdpFeatures, XdpMode};

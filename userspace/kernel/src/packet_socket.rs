@@ -17,20 +17,25 @@ pub struct PacketSocket(Socket);
 impl PacketSocket {
     /// A socket that only sends.
     pub fn sender(interface: IfIndex) -> Result<Self> {
-        Self::bind(interface, 0)
+        Self::bind(interface, 0, libc::PACKET_QDISC_BYPASS)
     }
 
     /// A socket that also receives all that reaches the interface's network stack.
     pub fn listener(interface: IfIndex) -> Result<Self> {
-        Self::bind(interface, libc::ETH_P_ALL as u16)
+        Self::bind(interface, libc::ETH_P_ALL as u16, libc::PACKET_QDISC_BYPASS)
     }
 
-    fn bind(interface: IfIndex, protocol: u16) -> Result<Self> {
+    /// A socket that only sends, and takes a `virtio_net_hdr` before each frame.
+    pub(crate) fn segmenting(interface: IfIndex) -> Result<Self> {
+        Self::bind(interface, 0, libc::PACKET_VNET_HDR)
+    }
+
+    fn bind(interface: IfIndex, protocol: u16, option: libc::c_int) -> Result<Self> {
         let bind = || -> io::Result<Socket> {
             let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
             setsockopt(&socket, sockopt::SndBufForce, &(4 << 20))?;
             setsockopt(&socket, sockopt::RcvBufForce, &(4 << 20))?;
-            enable(&socket, libc::PACKET_QDISC_BYPASS)?;
+            enable(&socket, option)?;
             let address = libc::sockaddr_ll {
                 sll_family: libc::AF_PACKET as u16,
                 sll_protocol: protocol.to_be(),

@@ -49,14 +49,14 @@ pub fn queue_by_cpu(interface: &str, cpus: &[usize]) -> Result<()> {
     Ok(())
 }
 
-/// Keeps the calling thread on one of the CPUs that it may use, chosen by `number`.
-pub fn stay_on_one_cpu(number: usize) -> Result<()> {
-    let usable = sched_getaffinity(Pid::from_raw(0)).to("find the usable CPUs")?;
-    let cpus = (0..CpuSet::count()).filter(|&cpu| usable.is_set(cpu) == Ok(true));
+/// The CPUs that the calling thread may use.
+pub fn usable_cpus() -> Result<Vec<usize>> {
+    let set = sched_getaffinity(Pid::from_raw(0)).to("find the usable CPUs")?;
+    Ok((0..CpuSet::count()).filter(|&cpu| set.is_set(cpu) == Ok(true)).collect())
+}
+
+/// Keeps the calling thread on `cpu`.
+pub fn pin_to(cpu: usize) -> Result<()> {
     let mut only = CpuSet::new();
-    cpus.cycle()
-        .nth(number)
-        .map_or(Ok(()), |cpu| only.set(cpu))
-        .and_then(|()| sched_setaffinity(Pid::from_raw(0), &only))
-        .to("pin a thread")
+    only.set(cpu).and_then(|()| sched_setaffinity(Pid::from_raw(0), &only)).to("pin a thread")
 }

@@ -5,6 +5,7 @@
 pub mod aos;
 pub mod dcn;
 pub mod oam;
+pub mod units;
 
 use std::time::Instant;
 

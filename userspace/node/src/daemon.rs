@@ -29,7 +29,7 @@ use crate::{
     doctor, host,
     plan::Guidance,
     protocols,
-    requests::{self, Outstanding},
+    requests::{self, Caller, Outstanding},
     routing,
 };
 
@@ -158,7 +158,7 @@ impl Daemon {
                             return drop(reply.send(Message::answer(remove_all(&node.config.socket))).await);
                         }
                         Request::Remote(to, request) => outstanding.ask(node, to, (*request, bulk), reply),
-                        _ => drop(reply.send(requests::answer(node, request, &bulk))),
+                        _ => requests::serve(node, request, &bulk, Caller::Client(reply)),
                     }
                 }
                 Ok(mut ready) = monitor.readable() => {
@@ -259,7 +259,8 @@ fn remove_all(socket: &Path) -> Result<Vec<String>> {
     routing::withdraw_from_kernel(&netlink)?;
     let interfaces = orbway_dataplane::detach(&netlink)?;
     host::restore(&netlink, socket)?;
-    let _ = std::fs::remove_file(crate::bgp::journal::path(socket));
+    let _ = [crate::bgp::journal::path(socket), crate::te::journal::path(socket)]
+        .map(std::fs::remove_file);
     Ok(interfaces)
 }
 

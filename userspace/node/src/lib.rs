@@ -13,6 +13,7 @@ pub mod entry;
 mod error;
 mod handover;
 mod host;
+pub mod link_plan;
 mod links;
 mod node;
 pub mod plan;
@@ -21,6 +22,7 @@ mod report;
 mod requests;
 pub mod routing;
 mod store;
+mod te;
 pub mod toml_file;
 
 pub use config::Config;

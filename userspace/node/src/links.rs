@@ -104,15 +104,14 @@ impl Links {
         false
     }
 
-    /// Does what is due, and returns when it must be called again.
+    /// Sends what the DCN has. Returns when it and [`Self::check`] must be called again.
     pub fn run(&mut self, dataplane: &mut Dataplane, now: Instant) -> Option<Instant> {
-        self.check(dataplane, now);
         if let Some(dcn) = &mut self.dcn {
             dcn.set_ports(dataplane.usable());
             dcn.poll(now, &|node| dataplane.port_towards(node));
-            dataplane.usable().iter().for_each(|port| self.carry(port, dataplane, now));
+            dataplane.connected().iter().for_each(|port| self.carry(port, dataplane, now));
         }
-        let holds = dataplane.usable().iter().map(|port| self.traffic[port.index()].held_until);
+        let holds = dataplane.connected().iter().map(|port| self.traffic[port.index()].held_until);
         let timers = [
             self.continuity.as_ref().map(Continuity::deadline),
             self.dcn.as_ref().and_then(Dcn::deadline),
@@ -120,7 +119,8 @@ impl Links {
         earliest(holds.chain(timers))
     }
 
-    fn check(&mut self, dataplane: &mut Dataplane, now: Instant) {
+    /// Sends the continuity checks that are due, and sets the ports' states.
+    pub fn check(&mut self, dataplane: &mut Dataplane, now: Instant) {
         let Some(continuity) = self.continuity.as_mut().filter(|each| each.deadline() <= now)
         else {
             return;

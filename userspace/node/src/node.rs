@@ -7,8 +7,9 @@ use std::{collections::BTreeMap, time::Instant};
 
 use orbway_bgp::apr::{Register, Seal};
 use orbway_dataplane::{Dataplane, PortKind};
-use orbway_kernel::Event;
+use orbway_kernel::{Event, RouteKind};
 use orbway_routes::{PrefixTable, RouteSet, Target};
+use orbway_te::Definition;
 use orbway_wire::{NodeId, PortSet, entry::Directions};
 use tracing::{info, warn};
 
@@ -24,6 +25,7 @@ use crate::{
     plan::{Guidance, Plan},
     routing::{Routing, Source},
     store::{Change, Saved, Store},
+    te::Te,
 };
 
 /// A node whose programs are attached.
@@ -35,6 +37,9 @@ pub struct Node {
     pub(crate) bgp: Option<Bgp>,
     pub(crate) register: Option<Register>,
     pub(crate) edge: Option<Edge>,
+    pub(crate) te: Option<Te>,
+    /// The operator's signalled paths, as saved.
+    pub(crate) definitions: BTreeMap<String, Definition>,
     pub(crate) plan: Plan,
     /// The entries of the location that this satellite is about to fill.
     pub(crate) parcel: Option<Parcel>,
@@ -63,6 +68,8 @@ impl Node {
         let mut node = Self {
             links: Links::new(&config, &mut dataplane, Instant::now()),
             bgp: None,
+            te: None,
+            definitions: BTreeMap::new(),
             edge: Edge::start(&config, &mut dataplane)?,
             register: config.apr.as_ref().map(|apr| {
                 let replicas = apr
@@ -87,9 +94,11 @@ impl Node {
             installed: BTreeMap::new(),
         };
         node.reread_kernel()?;
+        node.start_te(Instant::now())?;
         node.restore(saved)?;
         node.set_links(Vec::new());
         node.guide(guidance)?;
+        node.restore_paths(Instant::now());
         node.bgp =
             Bgp::start(&node.config, &mut node.routing, &mut node.dataplane, Instant::now())?;
         node.dataplane.activate()?;
@@ -114,6 +123,7 @@ impl Node {
                 Change::Add(entry) => put(&mut self.added, entry.key(), Some(entry)),
                 Change::Delete(key) => put(&mut self.added, key, None),
                 Change::Hide(entry) => put(&mut self.hidden, entry.key(), Some(entry)),
+                Change::AddPath(_) | Change::DeletePath(_) => self.note_path(&change),
             }
         }
         if later.iter().next().is_some() {
@@ -166,7 +176,14 @@ impl Node {
     pub fn entries(&self) -> Vec<(Entry, Source)> {
         let configured = self.config.entries.keys().filter(|key| !is_route(key));
         let configured = configured.filter_map(|&key| self.configured(key).cloned());
-        let layers = (self.plan.entries().map(|entry| (entry, Source::Plan)))
+        let ways = self.te.iter().flat_map(|te| &te.ways);
+        let found = ways.map(|(&node, &primary)| Entry::Destination {
+            node: Some(node),
+            primary,
+            secondary: None,
+        });
+        let layers = (found.map(|entry| (entry, Source::Ospf)))
+            .chain(self.plan.entries().map(|entry| (entry, Source::Plan)))
             .chain(configured.map(|entry| (entry, Source::Config)))
             .chain(self.added.values().map(|entry| (entry.clone(), Source::Static)));
         let all: BTreeMap<_, _> = layers.map(|layer| (layer.0.key(), layer)).collect();
@@ -178,6 +195,15 @@ impl Node {
         let entry = self.added.get(&key).or(self.configured(key)).cloned();
         let old_group = self.installed.get(&key).and_then(Entry::group);
         let dataplane = &mut self.dataplane;
+        if let (Key::Label(label), Some(te)) = (key, &mut self.te) {
+            if te.router.lsr.has_label(label) {
+                return Err(Error::failed(format!("a signalled path has the label {label}")));
+            }
+            match entry {
+                Some(_) => te.router.lsr.foreign_labels.insert(label),
+                None => te.router.lsr.foreign_labels.remove(&label),
+            };
+        }
         match (key, &entry) {
             (_, &Some(Entry::Label { incoming, outgoing, port })) => {
                 dataplane.set_label(incoming, Some((outgoing, port)))?;
@@ -199,7 +225,12 @@ impl Node {
             (Key::Label(label), _) => dataplane.set_label(label, None)?,
             (Key::Destination(node), _) => {
                 let node = node.unwrap_or(NodeId::DEFAULT);
-                dataplane.set_destination(node, self.plan.directions(node));
+                let found = self
+                    .te
+                    .as_ref()
+                    .and_then(|te| te.ways.get(&node))
+                    .map(|&port| Directions::plain(port, port));
+                dataplane.set_destination(node, self.plan.directions(node).or(found));
             }
             (Key::Session(session), _) => dataplane.set_session(session, None, false)?,
             (Key::Route(_), _) => {}
@@ -237,6 +268,7 @@ impl Node {
             Change::Add(new) => self.set_layers(key, Some(new.clone()), hidden),
             Change::Delete(_) => self.set_layers(key, None, hidden),
             Change::Hide(_) => self.set_layers(key, None, true),
+            Change::AddPath(_) | Change::DeletePath(_) => Ok(()),
         };
         if let Err(error) = result.and_then(|()| self.store.append(change)) {
             if let Err(error) = self.set_layers(key, entry, hidden) {
@@ -250,9 +282,28 @@ impl Node {
         Ok(())
     }
 
+    fn note_path(&mut self, change: &Change) {
+        match change {
+            Change::AddPath(path) => self.definitions.insert(path.name.clone(), path.clone()),
+            Change::DeletePath(name) => self.definitions.remove(name),
+            _ => None,
+        };
+    }
+
+    /// Saves a change to the operator's signalled paths.
+    pub(crate) fn save(&mut self, change: &Change) -> Result<()> {
+        self.store.append(change)?;
+        self.note_path(change);
+        if self.store.is_bloated() {
+            self.compact();
+        }
+        Ok(())
+    }
+
     fn changes(&self) -> Vec<Change> {
         let added = self.added.values().cloned().map(Change::Add);
-        added.chain(self.hidden.values().cloned().map(Change::Hide)).collect()
+        let paths = self.definitions.values().cloned().map(Change::AddPath);
+        added.chain(paths).chain(self.hidden.values().cloned().map(Change::Hide)).collect()
     }
 
     fn compact(&mut self) {
@@ -339,6 +390,7 @@ impl Node {
             info!("port {port} is {}", if before.contains(port) { "down" } else { "up" });
         }
         if self.config.spec.gateway {
+            self.survey_ground();
             self.routing.reread(&mut self.dataplane)?;
         }
         Ok(())
@@ -346,6 +398,13 @@ impl Node {
 
     /// Takes in changes from the kernel. False if [`Self::reread_kernel`] is needed as well.
     pub fn follow_kernel(&mut self, events: Vec<Event>) -> Result<bool> {
+        // An address comes and goes with a route of its own.
+        if events
+            .iter()
+            .any(|event| matches!(event, Event::Route(_, route) if route.kind == RouteKind::Local))
+        {
+            self.survey_ground();
+        }
         match self.config.spec.gateway {
             true => self.routing.follow(&mut self.dataplane, events),
             false => Ok(!events.iter().any(|event| matches!(event, Event::Reread))),

@@ -3,10 +3,11 @@
 //! A node asks for all of it when it starts, and is then sent each change. On a polar grid it is
 //! told only locations, and works out its own directions.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Instant};
 
 use orbway_dataplane::PortPlan;
 use orbway_orbit::{Location, PolarGrid};
+use orbway_ospf::plan::{Clock, Time};
 use orbway_wire::{
     NodeId, Port, PortSet,
     entry::{Directions, Packed},
@@ -82,6 +83,12 @@ pub struct Guidance {
     pub satellites: Option<Vec<Ways>>,
     /// The ways to other nodes, or with no node to all that have no entry.
     pub headings: Vec<(Option<NodeId>, Heading)>,
+    /// What the network's clock shows, and its seconds to a real one.
+    #[serde(default)]
+    pub clock: Option<(Time, f64)>,
+    /// A link plan for OSPF, as nodes pass it on.
+    #[serde(default)]
+    pub link_plan: Vec<u8>,
 }
 
 /// What a node has been told.
@@ -115,7 +122,15 @@ impl Plan {
 impl Node {
     /// Follows `guidance`.
     pub fn guide(&mut self, guidance: Guidance) -> Result<()> {
-        let Guidance { links, rates, place, satellites, headings } = guidance;
+        let Guidance { links, rates, place, satellites, headings, clock, link_plan } = guidance;
+        if let Some(te) = &mut self.te {
+            let now = Instant::now();
+            if let Some((shown, rate)) = clock.filter(|(_, rate)| (0.0..=1000.0).contains(rate)) {
+                te.is_clock_guided = true;
+                te.router.set_clock(Clock { at: now, shown, rate }, now);
+            }
+            te.router.take_plan(&link_plan, now);
+        }
         for (port, mbps) in rates {
             mbps.map(check_rate).transpose().map_err(Error::Input)?;
             self.plan.rates.insert(port, mbps);

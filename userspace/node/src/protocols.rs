@@ -6,6 +6,7 @@ use std::{
 };
 
 use orbway_link::{dcn::Dcn, earliest};
+use orbway_te::{LDP, OSPF, PLAN};
 
 use crate::{
     Node,
@@ -19,7 +20,7 @@ pub fn run(node: &mut Node, outstanding: &mut Outstanding) -> Option<Instant> {
     while let Some(message) = node.links.dcn.as_mut().and_then(Dcn::next_message) {
         let (from, body) = (message.from, &message.body[..]);
         match message.service {
-            REQUEST => requests::serve_remote(node, &message, now),
+            REQUEST => requests::serve_remote(node, &message),
             ANSWER => outstanding.take_answer(&message),
             HANDOVER => {
                 serde_json::from_slice(body).into_iter().for_each(|parcel| node.take_parcel(parcel))
@@ -30,9 +31,12 @@ pub fn run(node: &mut Node, outstanding: &mut Outstanding) -> Option<Instant> {
             PEER_GATEWAY => {
                 node.bgp.iter_mut().for_each(|bgp| bgp.speaker.handle_register(from, body, now))
             }
+            OSPF | PLAN | LDP => node.te.iter_mut().for_each(|te| te.router.receive(&message, now)),
             _ => {}
         }
     }
+    node.links.check(&mut node.dataplane, now);
+    let te = node.run_te(now);
     let Node { bgp, register, routing, dataplane, links, .. } = node;
     let bgp = bgp.as_mut().and_then(|bgp| bgp.run(routing, dataplane, links, now));
     let register = register.as_mut().and_then(|register| {
@@ -44,10 +48,21 @@ pub fn run(node: &mut Node, outstanding: &mut Outstanding) -> Option<Instant> {
     });
     // A node may have sent itself something.
     let own = links.dcn.as_ref().is_some_and(Dcn::has_message).then_some(now);
-    earliest([bgp, register, own, links.run(dataplane, Instant::now()), outstanding.expire(now)])
+    earliest([
+        te,
+        bgp,
+        register,
+        own,
+        links.run(dataplane, Instant::now()),
+        outstanding.expire(now),
+    ])
 }
 
 /// Ready when the protocols' sockets have moved something.
 pub fn poll(node: &mut Node, context: &mut Context<'_>) -> Poll<()> {
-    node.bgp.as_mut().map_or(Poll::Pending, |bgp| bgp.poll(context, &node.routing, &node.dataplane))
+    let polls = [
+        node.bgp.as_mut().map(|bgp| bgp.poll(context, &node.routing, &node.dataplane)),
+        node.te.as_mut().map(|te| te.poll(context)),
+    ];
+    polls.into_iter().flatten().find(Poll::is_ready).unwrap_or(Poll::Pending)
 }

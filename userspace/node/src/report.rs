@@ -1,6 +1,6 @@
 //! What a node tells about itself.
 
-use std::net::IpAddr;
+use std::{collections::BTreeMap, net::IpAddr, time::Instant};
 
 use orbway_dataplane::{Fate, HOST_INTERFACE, PathKey, PortKind};
 use orbway_routes::Target;
@@ -10,7 +10,7 @@ use crate::{
     Error, Node, Result,
     control::{
         Counters, DcnCounters, DestinationCounters, LabelCounters, Lookup, LookupAction,
-        PortCounters, PortStatus, SessionCounters, Status,
+        PathCounters, PortCounters, PortStatus, SessionCounters, Status,
     },
     edge::Edge,
     entry,
@@ -46,10 +46,26 @@ impl Node {
 
     /// Its ports, but for the host's.
     pub fn ports(&self) -> Vec<PortStatus> {
+        let router = self.te.as_ref().map(|te| &te.router);
+        let neighbors =
+            router.map(|router| router.ospf.summary(Instant::now()).neighbors).unwrap_or_default();
         let status = |(&port, section): (&Port, &crate::config::schema::PortSection)| {
             let wired = self.dataplane.ports().get(&port)?;
             let link = self.plan.links.get(&port);
+            let usage = router.map(|router| router.lsr.usage(port)).unwrap_or_default();
+            let left = router
+                .and_then(|router| router.ospf.capacity(port))
+                .map(|all| all - usage.reserved - usage.assigned);
+            let far = router
+                .and_then(|router| router.ospf.far_end(port))
+                .map(|far| self.config.peers.name(far.node).to_string());
             let (state, reason) = match () {
+                () if self.dataplane.is_up(port) && self.dataplane.silent().contains(port) => {
+                    ("up", Some("one-way"))
+                }
+                () if router.is_some_and(|router| router.ospf.idle().contains(port)) => {
+                    ("idle", None)
+                }
                 () if self.dataplane.is_up(port) => {
                     ("up", self.links.is_in_doubt(port, &self.dataplane).then_some("unconfirmed"))
                 }
@@ -61,15 +77,21 @@ impl Node {
             };
             Some(PortStatus {
                 port,
-                neighbor: link.map(|link| link.neighbor.clone()).or(section.neighbor.clone()),
+                neighbor: link
+                    .map(|link| link.neighbor.clone())
+                    .or(section.neighbor.clone())
+                    .or(far),
                 state: state.into(),
                 reason: reason.map(String::from),
-                available_mbps: self
+                available_mbps: left.map(f64::from).or(self
                     .plan
                     .rates
                     .get(&port)
                     .copied()
-                    .unwrap_or(section.bandwidth_mbps),
+                    .unwrap_or(section.bandwidth_mbps)),
+                reserved_mbps: usage.reserved.mbps(),
+                assigned_mbps: usage.assigned.mbps(),
+                ospf: neighbors.iter().find(|each| each.port == port).map(|each| each.state),
                 kind: wired.kind,
                 interface: wired.interface.name.clone(),
                 xdp: wired.mode.to_string(),
@@ -86,7 +108,11 @@ impl Node {
         let dcn =
             dcn.map(|dcn| DcnCounters { protocol: dcn.counters, frames_made: self.links.carriers });
         let slow_path = self.edge.as_ref().map(Edge::report);
-        let mut counters = Counters { dcn, slow_path, ..Counters::default() };
+        let router = self.te.as_ref().map(|te| &te.router);
+        let names: BTreeMap<_, _> =
+            router.into_iter().flat_map(|router| router.tunnel_names()).collect();
+        let ldp = router.map(|router| router.lsr.counters);
+        let mut counters = Counters { dcn, slow_path, ldp, ..Counters::default() };
         let interfaces = self.dataplane.netlink().interfaces()?;
         for (port, counts) in self.dataplane.port_counts()? {
             let wired = &self.dataplane.ports()[&port];
@@ -126,6 +152,9 @@ impl Node {
                     let node = self.config.peers.name(node);
                     counters.destinations.push(DestinationCounters { node, traffic });
                 }
+                PathKey::Tunnel(id) => counters.paths.extend(
+                    names.get(&id).map(|&name| PathCounters { name: name.into(), traffic }),
+                ),
                 PathKey::Session(session) => {
                     counters.sessions.push(SessionCounters { session, traffic })
                 }
@@ -143,10 +172,15 @@ impl Node {
 
     fn lookup(&self, address: IpAddr, fate: Fate) -> Lookup {
         let route = self.routing.lookup(address);
+        let leg = if let Some((.., Target::Tunnel(id))) = route {
+            self.dataplane.tunnel_leg(id)
+        } else {
+            None
+        };
         let (via, port) = match route {
             Some((.., Target::Via { address, port })) => (Some(address), port),
             Some((.., Target::Label { port, .. } | Target::OnLink(port))) => (None, Some(port)),
-            _ => (None, None),
+            _ => (None, leg.map(|(_, port)| port)),
         };
         let found = |action| Lookup {
             address,
@@ -164,7 +198,10 @@ impl Node {
                 let to = Some(self.config.peers.name(node).to_string());
                 Lookup { to, ..found(LookupAction::Datagram) }
             }
-            Fate::Label(label) => Lookup { label: Some(label), ..found(LookupAction::Label) },
+            // The two copies of a protected path get their labels only as they leave.
+            Fate::Label(label) => {
+                Lookup { label: Some(leg.map_or(label, |leg| leg.0)), ..found(LookupAction::Label) }
+            }
             Fate::Multicast => found(LookupAction::Multicast),
             Fate::Ground(_) => found(LookupAction::Ground),
             Fate::Passed(why) => {

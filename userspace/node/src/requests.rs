@@ -13,16 +13,59 @@ use orbway_wire::NodeId;
 use crate::{
     Error, Node, Result,
     control::{BgpRequest, Message, Request, RoutePart, server::Reply},
-    links::{ANSWER, REQUEST},
+    links::{ANSWER, Links, REQUEST},
     routing::Source,
 };
 
 /// How long another node may take to answer.
-const PATIENCE: Duration = Duration::from_secs(20);
+const PATIENCE: Duration = Duration::from_secs(25);
 
-/// The answer of this node.
-pub fn answer(node: &mut Node, request: Request, bulk: &[u8]) -> Message {
-    match request {
+/// Who is to have an answer.
+pub enum Caller {
+    /// A client of the socket.
+    Client(Reply),
+    /// Another node, and its number for the request.
+    Node(NodeId, u64),
+}
+
+impl Caller {
+    pub fn answer(self, answer: Message, links: &mut Links) {
+        match (self, &mut links.dcn) {
+            (Self::Client(reply), _) => drop(reply.send(answer)),
+            (Self::Node(to, number), Some(dcn)) => {
+                let mut send =
+                    |answer: &Message| dcn.send(to, ANSWER, &wrap(number, answer), Instant::now());
+                if let Err(refusal @ Refusal::TooLong) = send(&answer) {
+                    let _ = send(&refuse(Error::failed(refusal)));
+                }
+            }
+            (Self::Node(..), None) => {}
+        }
+    }
+}
+
+fn refuse(error: Error) -> Message {
+    Message::answer(Err::<(), _>(error))
+}
+
+/// Has this node answer, now or when the work is done.
+pub fn serve(node: &mut Node, request: Request, bulk: &[u8], caller: Caller) {
+    let mut caller = Some(caller);
+    if let Some((answer, caller)) = answer(node, request, bulk, &mut caller).zip(caller) {
+        caller.answer(answer, &mut node.links);
+    }
+}
+
+fn answer(
+    node: &mut Node,
+    request: Request,
+    bulk: &[u8],
+    caller: &mut Option<Caller>,
+) -> Option<Message> {
+    Some(match request {
+        Request::Te(request) => {
+            node.answer_te(request, bulk, caller).unwrap_or_else(|error| Some(refuse(error)))?
+        }
         Request::Status => Message::answer(Ok(node.status())),
         Request::Add(entry) => Message::answer(node.add(entry)),
         Request::Delete(key) => Message::answer(node.delete(key)),
@@ -52,7 +95,7 @@ pub fn answer(node: &mut Node, request: Request, bulk: &[u8]) -> Message {
         Request::Remote(..) | Request::Stop | Request::Detach => Message::answer(Err::<(), _>(
             Error::input("only the node's own socket takes this request"),
         )),
-    }
+    })
 }
 
 fn answer_bgp(speaker: &mut Speaker, request: BgpRequest) -> Message {
@@ -108,20 +151,15 @@ fn unwrap(body: &[u8]) -> Option<(u64, Message)> {
 }
 
 /// Answers another node's request.
-pub fn serve_remote(node: &mut Node, request: &dcn::Message, now: Instant) {
+pub fn serve_remote(node: &mut Node, request: &dcn::Message) {
     let Some((number, message)) = unwrap(&request.body) else { return };
-    let refuse = |cause: String| Message::answer(Err::<(), _>(Error::Failed(cause)));
-    let answer = match serde_json::from_slice(&message.json) {
-        _ if !node.config.is_manageable => refuse("the node has `remote_management` off".into()),
-        Ok(request) => answer(node, request, &message.bulk),
-        Err(error) => refuse(format!("the node does not know this request: {error}")),
+    let caller = Caller::Node(request.from, number);
+    let cause = match serde_json::from_slice(&message.json) {
+        _ if !node.config.is_manageable => "the node has `remote_management` off".into(),
+        Ok(request) => return serve(node, request, &message.bulk, caller),
+        Err(error) => format!("the node does not know this request: {error}"),
     };
-    let Some(dcn) = &mut node.links.dcn else { return };
-    if let Err(refusal @ Refusal::TooLong) =
-        dcn.send(request.from, ANSWER, &wrap(number, &answer), now)
-    {
-        let _ = dcn.send(request.from, ANSWER, &wrap(number, &refuse(refusal.to_string())), now);
-    }
+    caller.answer(refuse(Error::Failed(cause)), &mut node.links);
 }
 
 /// The requests that other nodes have yet to answer. There is at most one for each client.
@@ -139,7 +177,7 @@ impl Outstanding {
     ) {
         let (number, now) = (fastrand::u64(..), Instant::now());
         if to == node.config.spec.id {
-            return drop(reply.send(answer(node, request, &bulk)));
+            return serve(node, request, &bulk, Caller::Client(reply));
         }
         let body =
             wrap(number, &Message { json: serde_json::json!(request).to_string().into(), bulk });

@@ -13,6 +13,7 @@ use std::{
 };
 
 use orbway_routes::RouteSet;
+use orbway_te::Definition;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -31,6 +32,8 @@ pub enum Change {
     Delete(Key),
     /// Deleted an entry of the configuration file. That lapses when the file's entry changes.
     Hide(Entry),
+    AddPath(Definition),
+    DeletePath(String),
 }
 
 /// What a state file holds: the routes, then changes on top of them.

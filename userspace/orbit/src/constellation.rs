@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Direction, Km, Location, Mesh, PolarGrid, Position, Sat, Seconds,
-    geometry::{EARTH_RADIUS, EARTH_SPIN},
+    geometry::{EARTH_RADIUS, EARTH_SPIN, GRAVITY},
 };
 
 /// The most satellites in a constellation.
@@ -23,7 +23,7 @@ pub(crate) enum Motion {
 
 impl Motion {
     /// In axes that do not turn. An orbit that has decayed is at the Earth's centre, in no one's sight.
-    fn inertial(&self, time: Seconds) -> [f64; 3] {
+    pub fn inertial(&self, time: Seconds) -> [f64; 3] {
         match *self {
             Self::Circular { radius, rate, inclination, node: (sin, cos), phase } => {
                 let (along, towards_node) = (phase + rate * time.0).sin_cos();
@@ -104,6 +104,11 @@ impl Constellation {
     pub fn altitude(&self) -> Km {
         let radii: Km = self.positions(Seconds(0.0)).into_iter().map(Position::radius).sum();
         Km(radii.0 / self.satellites.len() as f64 - EARTH_RADIUS)
+    }
+
+    /// How long one orbit at that altitude takes.
+    pub fn period(&self) -> Seconds {
+        Seconds(TAU * ((EARTH_RADIUS + self.altitude().0).powi(3) / GRAVITY).sqrt())
     }
 
     /// How often a grid's satellites have moved on to the next logical location by `time`.

@@ -57,6 +57,13 @@ pub fn parse_time(text: &str) -> Checked<NaiveDateTime> {
     time.map_err(|_| format!("`{text:.40}` is not a time in UTC, such as 2026-04-27T10:00:00Z"))
 }
 
+/// So many milliseconds since 1970, as [`parse_time`] reads them.
+pub fn format_time(ms: u64) -> String {
+    let time = sgp4::chrono::DateTime::from_timestamp_millis(ms.try_into().unwrap_or(0))
+        .unwrap_or_default();
+    format!("{:?}Z", time.naive_utc())
+}
+
 fn tle(text: &str) -> Checked<Vec<Elements>> {
     let lines = (1..).zip(text.lines().flat_map(|line| line.split('\r')).map(str::trim));
     let mut lines = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));

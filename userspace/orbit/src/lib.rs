@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod body;
 mod constellation;
 pub mod elements;
 mod geometry;
@@ -16,6 +17,7 @@ mod sky;
 pub mod stations;
 mod walker;
 
+pub use body::{Body, Orbit};
 pub use constellation::{Constellation, Satellite};
 pub use geometry::{Km, Position, Seconds, Site};
 pub use grid::{Decision, Location, PolarGrid};

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use orbway_wire::{Label, NodeId, Port};
+use orbway_wire::{Label, NodeId, Port, TunnelId};
 use serde::{Deserialize, Serialize};
 
 use crate::{NodeRef, Peers, UnknownNode};
@@ -35,6 +35,8 @@ pub enum Target {
     Local,
     /// Wherever the kernel sends them. Only the kernel's routes have it.
     Kernel,
+    /// Into a signalled path. Only such a path's routes have it.
+    Tunnel(TunnelId),
 }
 
 /// A target as flags, configuration and JSON spell it.
@@ -101,7 +103,7 @@ impl Target {
             Self::Via { address, port } => TargetFields { via: Some(address), port, ..none },
             Self::OnLink(port) => TargetFields { port: Some(port), ..none },
             Self::Blackhole => TargetFields { blackhole: true, ..none },
-            Self::Local | Self::Kernel => none,
+            Self::Local | Self::Kernel | Self::Tunnel(_) => none,
         }
     }
 
@@ -116,6 +118,7 @@ impl Target {
             Self::Blackhole => "blackhole".into(),
             Self::Local => "this machine".into(),
             Self::Kernel => "the kernel".into(),
+            Self::Tunnel(id) => format!("tunnel {}", id.0),
         }
     }
 }

@@ -14,6 +14,7 @@ use crate::{
     maps::TABLES,
     multicast,
     packet::Packet,
+    tunnel,
 };
 
 /// Makes the copies that the generic program could not.
@@ -32,6 +33,8 @@ fn copy(hop: &mut Hop) -> Outcome {
     let copies = if forwarding.mode() == Mode::Multicast {
         let session = SessionId(forwarding.selector.get());
         Copies::Branches(multicast::entry(hop, session)?.fanout)
+    } else if tunnel::is_uncopied(forwarding) {
+        Copies::Twins(tunnel::fanout(forwarding)?)
     } else {
         Copies::Padded(link::intended_port(&headers.ethernet))
     };

@@ -18,6 +18,7 @@ use crate::{
     link,
     maps::setting,
     packet::Packet,
+    tunnel,
 };
 
 #[inline(always)]
@@ -43,6 +44,7 @@ fn finish_frame(hop: &mut Hop) -> Result<(), DropReason> {
         return Err(DropReason::HopLimit);
     }
     link::require_up(hop.tables, hop.port)?;
+    tunnel::label_copy(hop)?;
     encapsulation::pad(&mut hop.packet)?;
     fecf::append(hop)?;
     link::stamp(hop, hop.port)

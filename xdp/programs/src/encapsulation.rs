@@ -19,6 +19,8 @@ pub struct Flow {
     pub mode: Mode,
     pub selector: u16,
     pub path: PathSlot,
+    /// For [`Forwarding::detour_hops`].
+    pub mark: u8,
 }
 
 /// Makes a frame of an IP packet of `length` octets. It has no padding or link header yet.
@@ -32,6 +34,7 @@ pub fn wrap<H: Header>(hop: &mut Hop, flow: Flow, length: usize) -> Result<(), D
     let origin = NodeId(setting!(node));
     let mut forwarding =
         Forwarding::new(flow.mode, flow.selector, class, setting!(hop_limit), origin);
+    forwarding.detour_hops = flow.mark;
     forwarding.flow.set(flow.path.0);
     forwarding.sequence.set(hop.next_in_flow(flow.path));
 

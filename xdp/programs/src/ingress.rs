@@ -17,7 +17,7 @@ use crate::{
     multicast,
     packet::Packet,
     router::{self, Side},
-    slow,
+    slow, tunnel,
 };
 
 /// The kinds of port.
@@ -100,6 +100,7 @@ fn switch(hop: &mut Hop, arrival: Arrival) -> Outcome {
 #[inline(always)]
 fn deliver(hop: &mut Hop) -> Outcome {
     fecf::check(hop)?;
+    tunnel::take_once(hop)?;
     if setting!(slow_path) != 0
         && (setting!(packing) != 0 || hop.packet.view::<Headers>(0)?.channel() != Channel::IP)
     {

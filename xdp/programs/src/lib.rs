@@ -25,6 +25,7 @@ mod queue;
 mod router;
 mod slow;
 mod trace;
+mod tunnel;
 
 use aya_ebpf::{
     bindings::xdp_action::{XDP_DROP, XDP_PASS},

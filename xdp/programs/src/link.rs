@@ -121,6 +121,8 @@ pub enum Copies {
     Padded(Port),
     /// To go down each branch of a tree, except the one it came by.
     Branches(FanoutSlot),
+    /// To take both routes of a protected path.
+    Twins(FanoutSlot),
 }
 
 #[inline(always)]
@@ -139,6 +141,7 @@ pub fn broadcast(packet: &mut Packet, copies: Copies) -> Outcome {
     fold::fold(packet)?;
     let (slot, flags) = match copies {
         Copies::Padded(port) => (FanoutSlot::padding(port), BPF_F_BROADCAST),
+        Copies::Twins(slot) => (slot, BPF_F_BROADCAST),
         Copies::Branches(slot) => (slot, BPF_F_BROADCAST | BPF_F_EXCLUDE_INGRESS),
     };
     match FANOUTS.get(slot.0.into()).map(|fanout| fanout.redirect(0, flags.into())) {

@@ -12,7 +12,9 @@ use orbway_wire::{
     entry::FanoutSlot,
     fib::{self, Chunk},
     mailbox::Received,
+    shared::Shared,
     tables::{self, Device, GroupKey, NeighbourKey, Tables},
+    tunnel::Tunnel,
 };
 
 const MAPPED: usize = BPF_F_MMAPABLE as usize;
@@ -39,7 +41,11 @@ pub static FANOUTS: ArrayOfMaps<Fanout, { FanoutSlot::COUNT }> = ArrayOfMaps::ne
 pub static INBOX: RingBuf<Received, { 32 << 10 }> = RingBuf::new();
 #[btf_map(name = "sockets")]
 pub static SOCKETS: XskMap<1> = XskMap::new();
+#[btf_map(name = "tunnels")]
+pub static TUNNELS: Array<Tunnel, CONFIGURED, MAPPED> = Array::new();
 
+#[btf_map(name = "seen_v1")]
+pub static SEEN: Array<Shared<u64>, CONFIGURED> = Array::new();
 #[btf_map(name = "counters_v1")]
 static COUNTERS: PerCpuArray<Counters, { Bank::COUNT }> = PerCpuArray::new();
 #[btf_map(name = "links_v1")]

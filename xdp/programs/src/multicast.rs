@@ -55,7 +55,7 @@ pub fn originate<H: Header>(hop: &mut Hop, from: Side, length: usize) -> Outcome
     if from == Side::Ground {
         hop.packet.view::<H>(ethernet::HEADER_LEN)?.decrement_ttl();
     }
-    let flow = Flow { mode: Mode::Multicast, selector: session.0, path: entry.path };
+    let flow = Flow { mode: Mode::Multicast, selector: session.0, path: entry.path, mark: 0 };
     encapsulation::wrap::<H>(hop, flow, length)?;
     link::send_copies(hop, Copies::Branches(entry.fanout))
 }

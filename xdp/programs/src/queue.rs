@@ -9,7 +9,7 @@ use orbway_wire::{Port, shared::Word};
 use crate::{hop::Hop, maps::setting};
 
 #[inline(always)]
-fn now() -> u64 {
+pub fn now() -> u64 {
     // SAFETY: the helper takes no argument.
     unsafe { bpf_ktime_get_ns() }
 }

@@ -18,7 +18,7 @@ use crate::{
     hop::{Hop, Outcome, Stop},
     link,
     maps::{self, setting},
-    multicast, slow,
+    multicast, slow, tunnel,
 };
 
 /// Where an IP packet came from.
@@ -80,12 +80,17 @@ pub fn route<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
         NextHop::Router { port, mac } => Exit::Ground(port, mac),
         NextHop::Push { port, label, path } => Exit::Satellite(
             link::require_up(hop.tables, port)?,
-            Flow { mode: Mode::Label, selector: label.0, path },
+            Flow { mode: Mode::Label, selector: label.0, path, mark: 0 },
         ),
         NextHop::Datagram { node, path } => Exit::Satellite(
             datagram::direction(hop, node, &mut detour)?,
-            Flow { mode: Mode::Datagram, selector: node.0, path },
+            Flow { mode: Mode::Datagram, selector: node.0, path, mark: detour.hops },
         ),
+        NextHop::Tunnel { path } => {
+            let (port, flow) = tunnel::enter(hop, path)?;
+            tunnel::police(hop, path, length)?;
+            Exit::Satellite(port, flow)
+        }
     };
 
     // The host interface's MTU is the satellite network's.
@@ -107,9 +112,13 @@ pub fn route<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
         Exit::Ground(port, mac) => link::send_packet(hop, port, mac),
         Exit::Satellite(port, flow) => {
             encapsulation::wrap::<H>(hop, flow, length)?;
-            hop.packet.view::<Headers>(0)?.control.forwarding.set_detour(detour);
+            let forwarding = &mut hop.packet.view::<Headers>(0)?.control.forwarding;
+            forwarding.set_detour(Detour { hops: flow.mark, ..detour });
             if setting!(packing) != 0 {
                 slow::pack(hop, port)
+            } else if tunnel::is_uncopied(forwarding) {
+                let copies = link::Copies::Twins(tunnel::fanout(forwarding)?);
+                link::send_copies(hop, copies)
             } else {
                 link::send_new_frame(hop, port)
             }

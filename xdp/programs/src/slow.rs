@@ -7,7 +7,7 @@ use orbway_wire::{
     DropReason, Mac, NodeId, Port,
     counters::Bank,
     datagram::Detour,
-    ethernet::Ethernet,
+    ethernet::{ENVELOPE_LEN, Ethernet},
     frame::{Headers, Mode},
     tables::Device,
 };
@@ -18,6 +18,7 @@ use crate::{
     ingress, link,
     maps::{SOCKETS, setting},
     packet::Packet,
+    tunnel,
 };
 
 /// Hands over a packet that is wrapped for `port`, to be packed.
@@ -48,19 +49,25 @@ pub fn from_socket(packet: Packet) -> u32 {
         packet,
         #[inline(always)]
         |hop| {
+            hop.packet.grow_front(-(ENVELOPE_LEN as isize))?;
             let ethernet = *hop.packet.view::<Ethernet>(0)?;
             if ethernet.ether_type != setting!(ether_type) {
                 return ingress::route_delivered(hop);
             }
             let (forwarding, mut detour) =
                 (hop.packet.view::<Headers>(0)?.control.forwarding, Detour::default());
+            if tunnel::is_uncopied(&forwarding) {
+                return link::send_copies(hop, link::Copies::Twins(tunnel::fanout(&forwarding)?));
+            }
             let port = match forwarding.mode() {
                 Mode::Datagram => {
-                    datagram::direction(hop, NodeId(forwarding.selector.get()), &mut detour)?
+                    let port =
+                        datagram::direction(hop, NodeId(forwarding.selector.get()), &mut detour)?;
+                    hop.packet.view::<Headers>(0)?.control.forwarding.set_detour(detour);
+                    port
                 }
                 _ => link::require_up(hop.tables, link::intended_port(&ethernet))?,
             };
-            hop.packet.view::<Headers>(0)?.control.forwarding.set_detour(detour);
             link::send_frame(hop, port)
         },
     )

@@ -261,6 +261,8 @@ pub enum NextHop {
     Push { port: Port, label: Label, path: PathSlot },
     /// They go to another gateway as datagrams.
     Datagram { node: NodeId, path: PathSlot },
+    /// They enter a signalled path.
+    Tunnel { path: PathSlot },
 }
 
 impl Packed for NextHop {
@@ -278,6 +280,7 @@ impl Packed for NextHop {
             Self::Router { port, mac } => (6, port, mac.word()),
             Self::Push { port, label, path } => (7, port, flow(label.0, path)),
             Self::Datagram { node, path } => (8, Port::HOST, flow(node.0, path)),
+            Self::Tunnel { path } => (9, Port::HOST, flow(0, path)),
         };
         kind << 56 | port.pack() << 48 | rest
     }
@@ -294,6 +297,7 @@ impl Packed for NextHop {
             6 => Self::Router { port, mac: Mac::from_word(bits) },
             7 => Self::Push { port, label: Label(bits as u16), path },
             8 => Self::Datagram { node: NodeId(bits as u16), path },
+            9 => Self::Tunnel { path },
             _ => Self::None,
         }
     }

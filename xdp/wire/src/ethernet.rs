@@ -6,6 +6,8 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, network_
 pub const DEFAULT_SATELLITE_TYPE: u16 = 0x88B5;
 /// The length of [`Ethernet`].
 pub const HEADER_LEN: usize = size_of::<Ethernet>();
+/// The Ethernet, IPv4 and TCP headers that come before each packet from the slow path. They mean nothing.
+pub const ENVELOPE_LEN: usize = HEADER_LEN + 40;
 
 /// A MAC address.
 #[derive(

@@ -122,7 +122,7 @@ pub struct Forwarding {
     pub selector: U16,
     /// How many more links the frame may cross, this one included.
     pub hop_limit: u8,
-    /// [`Detour::hops`].
+    /// [`Detour::hops`]. In label mode, [`Self::NUMBERED`] or zero.
     pub detour_hops: u8,
     /// The node that made the frame.
     pub origin: U16,
@@ -134,6 +134,10 @@ pub struct Forwarding {
 
 impl Forwarding {
     const VERSION: u8 = 1;
+    /// Marks a frame of which a second copy may come by another path.
+    pub const NUMBERED: u8 = 1;
+    /// Marks a frame that is to be copied, and whose selector is its tunnel's slot. It never leaves its origin.
+    pub const UNCOPIED: u8 = 2;
 
     /// The field as the origin starts it, with flow and sequence zero.
     #[inline(always)]

@@ -27,9 +27,10 @@ pub mod space;
 pub mod tables;
 #[cfg(feature = "std")]
 mod text;
+pub mod tunnel;
 
 pub use ethernet::Mac;
-pub use id::{Label, NodeId, PathSlot, Port, PortSet, SessionId};
+pub use id::{Label, NodeId, PathSlot, Port, PortSet, SessionId, TunnelId};
 pub use reason::{DropReason, PassReason};
 pub use settings::Settings;
 #[cfg(feature = "std")]

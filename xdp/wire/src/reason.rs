@@ -61,6 +61,8 @@ reasons! {
         NoWayRound "no_way_round" "A datagram has been all round a failure, and found no way on",
         BadFecf "bad_fecf" "The frame was damaged on its way",
         NoSlowPath "no_slow_path" "It needs the slow path, but the daemon is not running",
+        Policed "policed" "Over the bandwidth of its label path",
+        Duplicate "duplicate" "The second copy of a frame on a path with 1+1 protection",
     }
 }
 

@@ -35,4 +35,6 @@ pub struct Settings {
     pub slow_path: u8,
     /// 1 if unicast IP packets take it, to be packed into frames.
     pub packing: u8,
+    /// 1 if signalled paths can start and end here.
+    pub tunnels: u32,
 }

@@ -53,16 +53,22 @@ impl Shared<u64> {
     }
 
     /// Adds one if the value is `number`, and says whether it was.
-    #[cfg(target_arch = "bpf")]
     #[inline(always)]
     pub fn claim(&self, number: u64) -> bool {
+        self.exchange_if(number, number.wrapping_add(1))
+    }
+
+    /// Makes the value `next` if it is `number`, and says whether it was.
+    #[cfg(target_arch = "bpf")]
+    #[inline(always)]
+    pub fn exchange_if(&self, number: u64, next: u64) -> bool {
         let found: u64;
         // SAFETY: an atomic operation on a live and aligned cell.
         unsafe {
             core::arch::asm!(
                 "r0 = cmpxchg_64({cell} + 0, r0, {next})",
                 cell = in(reg) self.0.get(),
-                next = in(reg) number.wrapping_add(1),
+                next = in(reg) next,
                 inout("r0") number => found,
                 options(nostack),
             );
@@ -70,13 +76,13 @@ impl Shared<u64> {
         found == number
     }
 
-    /// Adds one if the value is `number`, and says whether it was.
+    /// Makes the value `next` if it is `number`, and says whether it was.
     #[cfg(not(target_arch = "bpf"))]
-    pub fn claim(&self, number: u64) -> bool {
+    pub fn exchange_if(&self, number: u64, next: u64) -> bool {
         use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
         // SAFETY: the cell is live and aligned.
         let cell = unsafe { AtomicU64::from_ptr(self.0.get()) };
-        cell.compare_exchange(number, number.wrapping_add(1), SeqCst, SeqCst).is_ok()
+        cell.compare_exchange(number, next, SeqCst, SeqCst).is_ok()
     }
 }
 

@@ -87,12 +87,13 @@ impl Receiver {
         let ((most, longest), counts) = (self.limits(), &mut self.counts);
         let (origin, sequence) = (NodeId(forwarding.origin.get()), forwarding.sequence.get());
         counts.frames_received += 1;
-        if self.flows.len() >= most {
+        let key = (origin, forwarding.flow.get());
+        if self.flows.len() >= most && !self.flows.contains_key(&key) {
             let mut ages: Vec<u64> = self.flows.values().map(|flow| flow.heard).collect();
             let oldest_kept = *ages.select_nth_unstable(most / 8).1;
             self.flows.retain(|_, flow| flow.heard >= oldest_kept);
         }
-        let flow = self.flows.entry((origin, forwarding.flow.get())).or_default();
+        let flow = self.flows.entry(key).or_default();
         flow.heard = counts.frames_received;
         let (ahead, mut alone) = (sequence.wrapping_sub(flow.next), Unpacker::default());
         let is_late = (1..=LATE).contains(&ahead.wrapping_neg());

@@ -42,14 +42,14 @@ impl Key {
         Self(KeyInit::new(&block.into()))
     }
 
-    fn over(&self, numbers: [u64; 3], bytes: &[u8]) -> Hmac<Sha256> {
+    pub(super) fn over(&self, numbers: [u64; 3], bytes: &[u8]) -> Hmac<Sha256> {
         self.0
             .clone()
             .chain_update(numbers.map(u64::to_be_bytes).as_flattened())
             .chain_update(bytes)
     }
 
-    fn sign<const N: usize>(&self, numbers: [u64; 3], bytes: &[u8]) -> [u8; N] {
+    pub(super) fn sign<const N: usize>(&self, numbers: [u64; 3], bytes: &[u8]) -> [u8; N] {
         let code = self.over(numbers, bytes).finalize().into_bytes();
         std::array::from_fn(|index| code[index])
     }
@@ -150,20 +150,18 @@ fn field(segment: u16, number: u64, bytes: [u8; SEGMENT]) -> Dcn {
 impl Hop {
     pub fn new(id: NodeId, mut random: fastrand::Rng) -> Self {
         let fresh = random.u64(1..);
-        let (session, queue, queued, owes_status, owes_offer, round_trip, backoff, retry_at) =
-            Default::default();
         Self {
             id,
             random,
             fresh,
-            session,
-            queue,
-            queued,
-            owes_status,
-            owes_offer,
-            round_trip,
-            backoff,
-            retry_at,
+            session: None,
+            queue: (VecDeque::new(), 0),
+            queued: 0,
+            owes_status: false,
+            owes_offer: None,
+            round_trip: None,
+            backoff: 0,
+            retry_at: None,
         }
     }
 

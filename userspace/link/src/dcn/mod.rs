@@ -5,6 +5,7 @@
 //! floods. Over them, a [`stream`] to each far node keeps messages in order when a link or a node
 //! on the way fails.
 
+mod beacon;
 mod hop;
 mod packet;
 mod stream;
@@ -18,6 +19,7 @@ use orbway_wire::{NodeId, Port, PortSet, frame};
 use serde::{Deserialize, Serialize};
 
 use self::{
+    beacon::{Beacons, Forged},
     hop::Hop,
     packet::{Header, Kind},
     stream::Stream,
@@ -89,6 +91,10 @@ pub struct Dcn {
     serial: u32,
     hops: BTreeMap<Port, Hop>,
     streams: BTreeMap<NodeId, Stream>,
+    beacons: BTreeMap<Port, Beacons>,
+    beacons_sent: u64,
+    /// The management routes, which come before any other way.
+    pub routes: BTreeMap<NodeId, Port>,
     /// The port by which each node's last packet came.
     learned: BTreeMap<NodeId, Port>,
     floods: (HashSet<PacketId>, VecDeque<PacketId>),
@@ -100,20 +106,21 @@ pub struct Dcn {
 impl Dcn {
     /// A node with no ports. `seed` must be random, and `incarnation` greater at each start.
     pub fn new(id: NodeId, key: Key, incarnation: u64, seed: u64) -> Self {
-        let (hops, streams, learned, floods, arrived, counters) = Default::default();
-        let random = fastrand::Rng::with_seed(seed);
         Self {
             id,
             key,
             incarnation,
-            random,
+            random: fastrand::Rng::with_seed(seed),
             serial: 0,
-            hops,
-            streams,
-            learned,
-            floods,
-            arrived,
-            counters,
+            hops: BTreeMap::new(),
+            streams: BTreeMap::new(),
+            beacons: BTreeMap::new(),
+            beacons_sent: 0,
+            routes: BTreeMap::new(),
+            learned: BTreeMap::new(),
+            floods: Default::default(),
+            arrived: VecDeque::new(),
+            counters: Counters::default(),
         }
     }
 
@@ -171,6 +178,25 @@ impl Dcn {
         self.enqueue(port, &header, body).then_some(()).ok_or(Refusal::Full)
     }
 
+    /// Sends a message to one node, once. It is lost if a link or a node on the way fails.
+    pub fn post(&mut self, to: NodeId, service: Service, body: &[u8]) -> Result<(), Refusal> {
+        let header = self.single(to, service, body)?;
+        self.route(header, body, None, &|_| None);
+        Ok(())
+    }
+
+    /// Sends a short message by `port`, once, even if its link does not work both ways.
+    pub fn beacon(&mut self, port: Port, service: Service, body: &[u8]) -> Result<(), Refusal> {
+        if body.len() > beacon::LONGEST {
+            return Err(Refusal::TooLong);
+        }
+        // Fewer than one is sent in a microsecond, so the next incarnation starts above them all.
+        self.beacons_sent += 1;
+        let sender = (self.id, self.incarnation + self.beacons_sent);
+        let is_taken = self.beacons.entry(port).or_default().send(&self.key, sender, service, body);
+        is_taken.then_some(()).ok_or(Refusal::Full)
+    }
+
     fn single(&mut self, to: NodeId, service: Service, body: &[u8]) -> Result<Header, Refusal> {
         if body.len() > packet::LONGEST_BODY {
             return Err(Refusal::TooLong);
@@ -216,7 +242,8 @@ impl Dcn {
         let to = header.destination();
         let beside =
             self.hops.iter().find(|(_, hop)| hop.neighbour() == Some(to)).map(|(&port, _)| port);
-        let ways = [beside, self.learned.get(&to).copied(), router(to)].into_iter().flatten();
+        let [routed, learned] = [&self.routes, &self.learned].map(|ways| ways.get(&to).copied());
+        let ways = [routed, beside, learned, router(to)].into_iter().flatten();
         match ways.filter(|&port| Some(port) != input).find(|port| self.hops.contains_key(port)) {
             Some(port) if !header.is_flooded() => drop(self.enqueue(port, &header, body)),
             _ => self.spread(header, body, input.filter(|_| header.is_flooded())),
@@ -225,6 +252,15 @@ impl Dcn {
 
     /// Takes in the DCN field of a frame that came by `port`.
     pub fn receive(&mut self, port: Port, field: &frame::Dcn, now: Instant, router: Router<'_>) {
+        if field.position.get() >> 12 >= beacon::FIRST {
+            return match self.beacons.entry(port).or_default().receive(&self.key, field) {
+                Some(Ok((from, service, body))) if from != self.id => {
+                    self.arrived.push_back(Message { from, port, service, body })
+                }
+                Some(Ok(_) | Err(Forged)) => self.counters.bad_key += 1,
+                None => {}
+            };
+        }
         let Some(hop) = self.hops.get_mut(&port) else { return };
         for packet in hop.receive(field, &self.key, &mut self.counters, now) {
             match Header::split(&packet) {
@@ -305,7 +341,8 @@ impl Dcn {
 
     /// The next field to send by `port`.
     pub fn next_segment(&mut self, port: Port) -> Option<frame::Dcn> {
-        let segment = self.hops.get_mut(&port)?.next_segment(&self.key)?;
+        let beacon = self.beacons.get_mut(&port).and_then(|beacons| beacons.waiting.pop_front());
+        let segment = beacon.or_else(|| self.hops.get_mut(&port)?.next_segment(&self.key))?;
         self.counters.segments_sent += 1;
         Some(segment)
     }

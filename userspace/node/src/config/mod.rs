@@ -64,6 +64,8 @@ pub struct Config {
     pub dcn_key: Option<dcn::Key>,
     /// Whether it takes control requests from other nodes.
     pub is_manageable: bool,
+    /// Its OSPF and CR-LDP.
+    pub te: Option<orbway_te::Setup>,
     /// Its BGP speaker, and how that joins the peer gateways.
     pub bgp: Option<(orbway_bgp::Config, Membership)>,
     /// Its copy of the Active Peer Register.
@@ -120,6 +122,7 @@ impl Config {
         let spec = NodeSpec {
             congestion: limits.congestion_frames,
             sends_frames: oam_interval.is_some() || dcn_secret.is_some(),
+            signals: file.ospf.is_some(),
             spacecraft: node.spacecraft_id.unwrap_or(plain.spacecraft),
             gateway: plain.gateway || !node.addresses.is_empty(),
             framing: network.framing,
@@ -154,6 +157,7 @@ impl Config {
             dcn_key: dcn_secret.as_deref().map(dcn::Key::new),
             is_manageable: file.dcn.as_ref().and_then(|dcn| dcn.get_ref().remote_management)
                 != Some(false),
+            te: None,
             bgp: None,
             apr: None,
             services: Vec::new(),
@@ -162,6 +166,7 @@ impl Config {
             fixed: BuildHasherDefault::<DefaultHasher>::new()
                 .hash_one(toml::to_string(&schema::File { bgp: None, ..file.clone() }).ok()),
         };
+        config.add_ospf(source, file)?;
         if let Some(apr) = &file.apr {
             config.apr = Some(source.check(apr, |apr| {
                 config.membership(&apr.replicas, apr.key.as_ref(), apr.key_file.as_ref())
@@ -180,6 +185,33 @@ impl Config {
         config.add_entries(source, &file.destination)?;
         config.add_entries(source, &file.multicast)?;
         Ok(config)
+    }
+
+    fn add_ospf(&mut self, source: &TomlFile, file: &schema::File) -> Result<()> {
+        let Some(ospf) = &file.ospf else {
+            let stray = file.port.iter().find(|port| port.get_ref().ospf.is_some());
+            return stray.map_or(Ok(()), |port| {
+                Err(source.error(port.span(), "a port's `ospf` needs an [ospf] table"))
+            });
+        };
+        source.check(ospf, orbway_ospf::config::Config::check)?;
+        let (config, mut ports) = (ospf.get_ref().clone(), BTreeMap::new());
+        for port in &file.port {
+            let settings = source.check(port, |port| {
+                config.settings(port.number, port.kind == PortKind::Satellite, port.ospf.as_ref())
+            })?;
+            ports.extend(settings.map(|settings| (port.get_ref().number, settings)));
+        }
+        if self.dcn_key.is_none() && ports.values().any(|settings| settings.is_satellite) {
+            return Err(source.error(
+                ospf.span(),
+                "OSPF crosses satellite links in the DCN, so this needs a [dcn] key",
+            ));
+        }
+        let (node, is_gateway, has_oam) =
+            (self.spec.id, self.spec.gateway, self.oam_interval.is_some());
+        self.te = Some(orbway_te::Setup { node, config, ports, is_gateway, has_oam });
+        Ok(())
     }
 
     fn membership(
@@ -279,6 +311,8 @@ fn check_port(
         Err("`kind` must be `satellite` or `ground`".into())
     } else if port.kind == PortKind::Ground && port.peer_mac.is_some() {
         Err("only a satellite port takes `peer_mac`".into())
+    } else if port.delay_ms.is_some_and(|ms| !(0.0..=16_000.0).contains(&ms)) {
+        Err("`delay_ms` must be 0 to 16000".into())
     } else {
         port.bandwidth_mbps.map_or(Ok(()), check_rate)
     }

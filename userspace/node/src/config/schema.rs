@@ -26,6 +26,7 @@ pub struct File {
     pub limits: Option<Spanned<Limits>>,
     pub oam: Option<Spanned<Oam>>,
     pub dcn: Option<Spanned<Dcn>>,
+    pub ospf: Option<Spanned<orbway_ospf::config::Config>>,
     pub bgp: Option<Spanned<orbway_bgp::Config>>,
     pub apr: Option<Spanned<orbway_bgp::config::Register>>,
     #[serde(default)]
@@ -201,6 +202,9 @@ pub struct PortSection {
     pub bandwidth_mbps: Option<f64>,
     pub xdp: Option<XdpChoice>,
     pub planned: Option<bool>,
+    pub reservable_mbps: Option<orbway_link::units::Rate>,
+    pub delay_ms: Option<f64>,
+    pub ospf: Option<orbway_ospf::config::PortConfig>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -11,6 +11,7 @@ use orbway_routes::{NodeRef, Peers, Prefix, Target};
 use orbway_wire::{Label, Mac, NodeId, Port, SessionId, counters::Traffic};
 use serde::{Deserialize, Serialize};
 
+pub use crate::te::{FarEnd, NewPath, PlanStatus, TeRequest};
 use crate::{
     entry::{Entry, Key},
     plan::Guidance,
@@ -37,6 +38,7 @@ pub(crate) enum Request {
     Reload,
     Bgp(BgpRequest),
     Register,
+    Te(TeRequest),
     /// Has another node answer, over the DCN.
     Remote(NodeId, Box<Request>),
     Stop,
@@ -132,6 +134,11 @@ pub struct PortStatus {
     pub state: String,
     pub reason: Option<String>,
     pub available_mbps: Option<f64>,
+    #[serde(default)]
+    pub reserved_mbps: f64,
+    #[serde(default)]
+    pub assigned_mbps: f64,
+    pub ospf: Option<orbway_ospf::State>,
     pub kind: PortKind,
     pub interface: String,
     pub xdp: String,
@@ -145,6 +152,9 @@ pub struct Counters {
     pub labels: Vec<LabelCounters>,
     pub destinations: Vec<DestinationCounters>,
     pub sessions: Vec<SessionCounters>,
+    #[serde(default)]
+    pub paths: Vec<PathCounters>,
+    pub ldp: Option<orbway_ldp::Counters>,
     pub drops: BTreeMap<String, u64>,
     pub dcn: Option<DcnCounters>,
     pub slow_path: Option<SlowPath>,
@@ -217,6 +227,13 @@ pub struct DestinationCounters {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SessionCounters {
     pub session: SessionId,
+    #[serde(flatten)]
+    pub traffic: Traffic,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PathCounters {
+    pub name: String,
     #[serde(flatten)]
     pub traffic: Traffic,
 }

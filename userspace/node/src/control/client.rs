@@ -8,12 +8,14 @@ use std::{
     time::Duration,
 };
 
+use orbway_ospf::plan::Plan;
 use orbway_routes::{RouteSet, Target};
 use orbway_wire::NodeId;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    Added, BgpRequest, Counters, Loaded, Lookup, Message, PortStatus, Request, RoutePart, Status,
+    Added, BgpRequest, Counters, Loaded, Lookup, Message, PlanStatus, PortStatus, Request,
+    RoutePart, Status, TeRequest,
 };
 use crate::{
     Error, Result,
@@ -177,6 +179,30 @@ impl Client {
     /// Asks its BGP speaker. The answer is one of [`orbway_bgp::report`]'s, or nothing.
     pub fn bgp<T: DeserializeOwned>(&self, request: BgpRequest) -> Result<T> {
         self.call(Request::Bgp(request))
+    }
+
+    /// Asks its OSPF and CR-LDP.
+    pub fn te<T: DeserializeOwned>(&self, request: TeRequest) -> Result<T> {
+        self.call(Request::Te(request))
+    }
+
+    /// Its link plan.
+    pub fn link_plan(&self) -> Result<(PlanStatus, Plan)> {
+        let (status, bulk): (PlanStatus, _) =
+            self.call_with(Request::Te(TeRequest::Plan), Vec::new())?;
+        Ok((
+            status,
+            if bulk.is_empty() {
+                Plan::default()
+            } else {
+                Plan::decode(&bulk).map_err(Error::failed)?
+            },
+        ))
+    }
+
+    /// Gives it a link plan for the whole network.
+    pub fn load_link_plan(&self, plan: &Plan) -> Result<PlanStatus> {
+        Ok(self.call_with(Request::Te(TeRequest::LoadPlan), plan.encode())?.0)
     }
 
     /// The gateways in its copy of the Active Peer Register.

@@ -9,7 +9,7 @@ use orbway_dataplane::SlowSocket;
 use orbway_link::aos::{Kind, Receiver, packet};
 use orbway_wire::{
     ethernet::Ethernet,
-    frame::{Channel, Headers},
+    frame::{Channel, Headers, Mode},
     ip::{Header, Ipv4, Ipv6},
 };
 use zerocopy::IntoBytes;
@@ -42,7 +42,10 @@ impl Ip {
             .or_insert_with(|| Outlet::new(Kind::Ip, *headers, self.shape));
         let (old, frames) = (outlet.headers.control.forwarding, outlet.frames);
         // The number has gone to another path.
-        if (old.mode(), old.selector) != (new.mode(), new.selector) {
+        let (old_port, new_port) =
+            (outlet.headers.ethernet.destination, headers.ethernet.destination);
+        let is_rerouted = new.mode() == Mode::Label && old_port != new_port;
+        if (old.mode(), old.selector) != (new.mode(), new.selector) || is_rerouted {
             outlet.flush(socket, now);
         }
         outlet.headers = *headers;

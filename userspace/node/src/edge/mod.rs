@@ -18,7 +18,7 @@ use std::{
 
 use nix::poll::{PollFd, PollFlags, ppoll};
 use orbway_dataplane::{Dataplane, SlowSocket};
-use orbway_kernel::{Context, XdpMode, stay_on_one_cpu};
+use orbway_kernel::{Context, XdpMode, pin_to, usable_cpus};
 use orbway_link::earliest;
 use orbway_wire::{
     Mac,
@@ -62,7 +62,8 @@ impl Edge {
             (UnixStream::pair().to("make a socket pair")?, Arc::clone(&state));
         let thread = thread::Builder::new().name("slow path".into()).spawn(move || {
             // Generic XDP has a queue for each CPU, so a move to another would reorder frames.
-            if let Some(Err(error)) = is_generic.then(|| stay_on_one_cpu(id.into())) {
+            let pin = |cpus: Vec<usize>| pin_to(cpus[usize::from(id) % cpus.len()]);
+            if let Some(Err(error)) = is_generic.then(|| usable_cpus().and_then(pin)) {
                 warn!("{error}");
             }
             run(&shared, &stopped);

@@ -43,6 +43,7 @@ impl Ground {
                 .unwrap_or(Action::Unresolved),
             Target::OnLink(port) => Action::OnLink(port),
             Target::Blackhole => Action::Blackhole,
+            Target::Tunnel(id) => Action::Tunnel(id),
             Target::Local => Action::Local,
             Target::Kernel => Action::Kernel,
         }

@@ -27,6 +27,8 @@ pub enum Source {
     Lsp,
     /// Any other route in the kernel's main table.
     Kernel,
+    /// OSPF.
+    Ospf,
     /// BGP over the satellite network.
     BgpS,
     /// BGP-4.
@@ -37,18 +39,19 @@ pub enum Source {
 
 impl Source {
     /// Every source of routes, the most preferred first.
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Local,
         Self::Connected,
         Self::Static,
         Self::Config,
         Self::Lsp,
         Self::Kernel,
+        Self::Ospf,
         Self::BgpS,
         Self::Bgp,
     ];
-    const NAMES: [&str; 8] =
-        ["local", "connected", "static", "config", "lsp", "kernel", "bgp-s", "bgp"];
+    const NAMES: [&str; 9] =
+        ["local", "connected", "static", "config", "lsp", "kernel", "ospf", "bgp-s", "bgp"];
 
     /// Whether it is BGP-4 or BGP-S.
     pub fn is_bgp(self) -> bool {

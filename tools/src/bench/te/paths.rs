@@ -1,0 +1,225 @@
+//! Paths on `te-3` and `te-16`, with real daemons and XDP.
+
+use std::{
+    net::UdpSocket,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    thread,
+    time::{Duration, Instant},
+};
+
+use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
+use orbway_kernel::Context;
+use orbway_lab::{Between, Change, LinkChange, Overrides};
+use orbway_ldp::Protection;
+use orbway_link::units::Rate;
+use orbway_node::{
+    Error, Result,
+    control::{Client, NewPath, TeRequest},
+};
+use orbway_ospf::Link;
+use orbway_routes::Prefix;
+use orbway_te::{
+    Constraints,
+    report::{PathStatus, State},
+};
+use serde::Serialize;
+
+use crate::{
+    bench::{
+        median, rounded,
+        trial::{Trial, built_in},
+    },
+    lab::this_binary,
+};
+
+/// The time between two datagrams.
+const PACE: Duration = Duration::from_micros(250);
+/// The most that are sent around one cut.
+const MOST_SENT: u32 = 100_000;
+/// How many requests are under way at once.
+const CALLERS: usize = 8;
+
+#[derive(Serialize)]
+pub struct Cuts {
+    pub protection: &'static str,
+    pub sent: usize,
+    pub lost: usize,
+    pub duplicated: usize,
+    pub median_outage_ms: f64,
+    pub worst_outage_ms: f64,
+}
+
+#[derive(Serialize)]
+pub struct Setup {
+    pub paths: u32,
+    pub added_per_s: f64,
+    pub deleted_per_s: f64,
+}
+
+/// A lab with a path's two ends: sat-1 and sat-3.
+struct Bench {
+    trial: Trial,
+    head: Client,
+    constraints: Constraints,
+}
+
+fn until(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result<()> {
+    let deadline = Instant::now() + Duration::from_secs(20);
+    while !holds()? {
+        if Instant::now() > deadline {
+            return Err(Error::failed(format!("waited in vain until {what}")));
+        }
+        thread::sleep(Duration::from_millis(20));
+    }
+    Ok(())
+}
+
+impl Bench {
+    fn up(scenario: &str, oam_interval_ms: Option<u16>) -> Result<Self> {
+        let trial =
+            Trial::up(built_in(scenario), Overrides { oam_interval_ms, ..Overrides::default() })?;
+        let [head, far] = ["sat-1", "sat-3"]
+            .map(|name| Ok::<_, Error>(trial.lab.client(trial.lab.orbway_node(name)?)));
+        Ok(Self { constraints: Constraints::to(far?.status()?.id), head: head?, trial })
+    }
+
+    fn status(&self) -> Result<PathStatus> {
+        self.head
+            .te::<Vec<_>>(TeRequest::Paths(None))?
+            .pop()
+            .ok_or(Error::failed("the path is gone"))
+    }
+
+    /// Silently cuts the last link of the active route under traffic. Returns when each datagram
+    /// was sent, and how often it arrived.
+    fn cut(&self, [from, to]: &[UdpSocket; 2]) -> Result<Vec<(Instant, u8)>> {
+        let before = self.status()?;
+        let links = self.head.te::<Vec<Link>>(TeRequest::Links)?.len();
+        let step = before
+            .routes
+            .iter()
+            .find(|route| route.active)
+            .and_then(|route| route.steps.forward.last());
+        let step = step.ok_or(Error::failed("the path is down"))?;
+        let change = |change| {
+            let link = Between {
+                from: step.node.to_string(),
+                to: step.next.to_string(),
+                one_way: false,
+                port: Some(step.out_port),
+            };
+            self.trial.lab.change(&Change::Link(link, change), &this_binary()?)
+        };
+        let is_over = AtomicBool::new(false);
+        let send = || {
+            let numbers = (0..MOST_SENT).take_while(|_| !is_over.load(Relaxed));
+            let sent = numbers.map(|number| {
+                thread::sleep(PACE);
+                let _ = from.send(&number.to_be_bytes());
+                (Instant::now(), 0)
+            });
+            sent.collect::<Vec<(Instant, u8)>>()
+        };
+        let mut sent = thread::scope(|scope| {
+            let sender = scope.spawn(send);
+            thread::sleep(Duration::from_millis(fastrand::u64(100..200)));
+            let cut = change(LinkChange::Down).map(|_| thread::sleep(Duration::from_millis(500)));
+            is_over.store(true, Relaxed);
+            cut.map(|()| sender.join().unwrap_or_default())
+        })?;
+        let mut number = [0; 4];
+        while to.recv(&mut number).is_ok() {
+            sent.get_mut(u32::from_be_bytes(number) as usize)
+                .into_iter()
+                .for_each(|each| each.1 += 1);
+        }
+        change(LinkChange::Up)?;
+        until("the path is whole again", || {
+            let status = self.status()?;
+            Ok(status.state == State::Up
+                && status.routes.len() == before.routes.len()
+                && self.head.te::<Vec<Link>>(TeRequest::Links)?.len() >= links)
+        })?;
+        Ok(sent)
+    }
+}
+
+/// From the last datagram that arrived before the first loss, to the first after the last loss.
+fn outage_ms(sent: &[(Instant, u8)]) -> f64 {
+    let is_lost = |each: &(Instant, u8)| each.1 == 0;
+    sent.iter().position(is_lost).zip(sent.iter().rposition(is_lost)).map_or(
+        0.0,
+        |(first, last)| {
+            let (before, after) =
+                (sent[first.saturating_sub(1)], sent[(last + 1).min(sent.len() - 1)]);
+            rounded((after.0 - before.0).as_secs_f64() * 1000.0)
+        },
+    )
+}
+
+pub fn cuts(count: u32, oam_interval_ms: u16) -> Result<Vec<Cuts>> {
+    let bench = Bench::up("te-3", Some(oam_interval_ms))?;
+    let Bench { trial, head, .. } = &bench;
+    let bind = |host| {
+        let address = trial.address(host)?;
+        trial.inside(host, || Ok(UdpSocket::bind((address, 0)).to("open a socket")?))
+    };
+    let sockets @ [from, to] = &[bind("host-a")?, bind("host-b")?];
+    to.local_addr().and_then(|far| from.connect(far)).to("connect a socket")?;
+    to.set_read_timeout(Some(Duration::from_millis(200))).to("set a timeout")?;
+    setsockopt(to, RcvBufForce, &(128 << 20)).to("enlarge a socket's buffer")?;
+    trial.ping(["host-a", "host-b"], 1)?;
+    let measure = |(name, protection)| {
+        let fecs = [vec![Prefix::from(trial.address("host-b")?)], Vec::new()];
+        let constraints = Constraints { protection, ..bench.constraints };
+        head.te::<PathStatus>(TeRequest::Add(NewPath { name: "cut".into(), fecs, constraints }))?;
+        let runs = (0..count).map(|_| bench.cut(sockets)).collect::<Result<Vec<_>>>()?;
+        head.te::<()>(TeRequest::Delete("cut".into()))?;
+        let (all, outages) =
+            (runs.concat(), runs.iter().map(|sent| outage_ms(sent)).collect::<Vec<_>>());
+        Ok(Cuts {
+            protection: name,
+            sent: all.len(),
+            lost: all.iter().filter(|each| each.1 == 0).count(),
+            duplicated: all.iter().filter(|each| each.1 > 1).count(),
+            worst_outage_ms: outages.iter().copied().fold(0.0, f64::max),
+            median_outage_ms: median(outages),
+        })
+    };
+    [("none", Protection::None), ("1:1", Protection::Dedicated), ("1+1", Protection::Duplicated)]
+        .into_iter()
+        .map(measure)
+        .collect()
+}
+
+pub fn setup(paths: u32) -> Result<Setup> {
+    let bench = Bench::up("te-16", None)?;
+    let per_second = |request: &(dyn Fn(u32) -> TeRequest + Sync)| {
+        let (started, head) = (Instant::now(), &bench.head);
+        thread::scope(|scope| {
+            let callers: [_; CALLERS] = std::array::from_fn(|caller| {
+                let mut own = (0..paths).skip(caller).step_by(CALLERS);
+                scope.spawn(move || {
+                    own.try_for_each(|path| head.te::<serde_json::Value>(request(path)).map(drop))
+                })
+            });
+            callers.into_iter().try_for_each(|caller| {
+                caller.join().map_err(|_| Error::failed("a caller ended early"))?
+            })
+        })?;
+        Ok::<_, Error>((f64::from(paths) / started.elapsed().as_secs_f64()).round())
+    };
+    let added_per_s = per_second(&|path| {
+        let fecs =
+            [10, 11].map(|net: u32| vec![std::net::IpAddr::V4((net << 24 | path).into()).into()]);
+        let constraints = Constraints { rates: [Rate(1000); 2], ..bench.constraints };
+        TeRequest::Add(NewPath { name: format!("p{path}"), fecs, constraints })
+    })?;
+    let statuses: Vec<PathStatus> = bench.head.te(TeRequest::Paths(None))?;
+    let up = statuses.iter().filter(|status| status.state == State::Up).count();
+    if up != paths as usize {
+        return Err(Error::failed(format!("only {up} of the {paths} paths stayed up")));
+    }
+    let deleted_per_s = per_second(&|path| TeRequest::Delete(format!("p{path}")))?;
+    Ok(Setup { paths, added_per_s, deleted_per_s })
+}

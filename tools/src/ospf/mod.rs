@@ -1,0 +1,180 @@
+//! `ospf`.
+
+mod capture;
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+use orbway_node::{Error, Result, control::TeRequest};
+use orbway_ospf::{
+    Link, NextHop, Route,
+    report::{Advertisement, Neighbor, Summary},
+};
+use orbway_routes::{NodeRef, Peers, Prefix};
+use orbway_te::{recorder::Recorded, report::Step};
+use serde_json::{Value, json};
+
+use crate::{
+    context::Context,
+    lsp::chain,
+    output::{self, cell, table, word},
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Each port's neighbour and its state
+    #[command(alias = "summary")]
+    Neighbors,
+    /// The link state advertisements; --json gives their contents
+    Database,
+    /// The IP routes that follow from them
+    Routes,
+    /// The satellite links, as paths are computed over them
+    Links,
+    /// The management route to a node, and back
+    Path {
+        /// Its name or id
+        #[arg(long, value_name = "NODE")]
+        to: NodeRef,
+    },
+    /// Write the node's last OSPF and CR-LDP messages to a pcap file, as IP packets
+    Capture {
+        /// The file
+        #[arg(long, short = 'w', value_name = "FILE")]
+        output: PathBuf,
+    },
+}
+
+impl Command {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let client = context.client()?;
+        let peers = client.status()?.peers;
+        match self {
+            Self::Neighbors => {
+                let summary: Summary = client.te(TeRequest::Summary)?;
+                context.print(&summary, || describe(&summary, &peers))
+            }
+            Self::Database => {
+                let lsas: Vec<Advertisement> = client.te(TeRequest::Database)?;
+                let row = |lsa: &Advertisement| {
+                    let Advertisement { kind, id, router, age, sequence, checksum, .. } = lsa;
+                    [
+                        kind.0.to_string(),
+                        id.to_string(),
+                        router.to_string(),
+                        age.to_string(),
+                        format!("{sequence:08x}"),
+                        format!("{checksum:04x}"),
+                    ]
+                };
+                let headings = [">TYPE", "ID", "ROUTER", ">AGE", "SEQUENCE", "CHECKSUM"];
+                context.print(&json!({ "lsas": lsas }), || table(headings, lsas.iter().map(row)))
+            }
+            Self::Routes => {
+                let routes: Vec<(Prefix, Route)> = client.te(TeRequest::Routes)?;
+                let (objects, rows): (Vec<_>, Vec<_>) =
+                    routes.iter().map(|route| route_row(route, &peers)).unzip();
+                context.print(&json!({ "routes": objects }), || {
+                    table(["PREFIX", "KIND", ">COST", "VIA"], rows)
+                })
+            }
+            Self::Links => {
+                let (links, now): (Vec<Link>, _) =
+                    (client.te(TeRequest::Links)?, client.link_plan()?.0.now);
+                let row = |link: &Link| {
+                    let lifetime_s = link.ends.map(|end| end.since(now).as_secs());
+                    link_row(link, lifetime_s, &peers)
+                };
+                let (objects, rows): (Vec<_>, Vec<_>) = links.iter().map(row).unzip();
+                let headings = [
+                    "FROM",
+                    ">PORT",
+                    "TO",
+                    ">PORT",
+                    ">COST",
+                    ">PRIORITY",
+                    ">DELAY MS",
+                    ">FREE MBIT/S",
+                    ">LASTS S",
+                ];
+                context.print(&json!({ "links": objects }), || table(headings, rows))
+            }
+            Self::Path { to } => {
+                let node = peers.resolve(&to).map_err(Error::input)?;
+                let [forward, reverse]: [Vec<Step>; 2] = client.te(TeRequest::Management(node))?;
+                if forward.is_empty() {
+                    return Err(Error::failed(format!("no management route leads to {to}")));
+                }
+                context.print(&json!({ "forward": forward, "reverse": reverse }), || {
+                    format!("forward  {}\nreverse  {}", chain(&forward), chain(&reverse))
+                })
+            }
+            Self::Capture { output: file } => {
+                let messages: Vec<Recorded> = client.te(TeRequest::Messages)?;
+                output::write_file(&file, |out| capture::write(&messages, out))?;
+                context.print(&json!({ "messages": messages.len() }), || {
+                    format!("wrote {} messages to {}", messages.len(), file.display())
+                })
+            }
+        }
+    }
+}
+
+fn describe(summary: &Summary, peers: &Peers) -> String {
+    let row = |each: &Neighbor| {
+        let name = each.far_end.map(|end| peers.name(end.node).to_string());
+        let plan = match (each.planned, each.active) {
+            (false, _) => "",
+            (true, true) => " (planned)",
+            (true, false) => " (no contact now)",
+        };
+        [
+            each.port.to_string(),
+            cell(name.or(each.address.map(|address| address.to_string()))),
+            cell(each.router_id),
+            word(each.state) + plan,
+            cell(each.state_s),
+            each.cost.to_string(),
+            each.priority.to_string(),
+            cell(each.last_error.as_ref()),
+        ]
+    };
+    let headings =
+        [">PORT", "NEIGHBOR", "ROUTER ID", "STATE", ">SECONDS", ">COST", ">PRIORITY", "LAST ERROR"];
+    let neighbors = table(headings, summary.neighbors.iter().map(row));
+    format!("router {}, {} LSAs\n\n{neighbors}", summary.router_id, summary.lsas)
+}
+
+fn route_row((prefix, route): &(Prefix, Route), peers: &Peers) -> (Value, [String; 4]) {
+    let kind =
+        ["intra-area", "inter-area", "external-1", "external-2"][usize::from(route.rank.min(3))];
+    let via = match route.next_hop {
+        NextHop::Here => "here".into(),
+        NextHop::Node(node) => peers.name(node).to_string(),
+        NextHop::Router(_, address) => address.to_string(),
+    };
+    let object = json!({ "prefix": prefix, "kind": kind, "cost": route.cost, "via": via });
+    (object, [prefix.to_string(), kind.into(), route.cost.to_string(), via])
+}
+
+fn link_row(link: &Link, lifetime_s: Option<u64>, peers: &Peers) -> (Value, [String; 9]) {
+    let [from, to] = [link.from, link.to].map(|end| peers.name(end.node));
+    let delay_ms = link.delay.as_micros() as f64 / 1000.0;
+    let free = link.unreserved.and_then(|left| left.last().map(|rate| rate.mbps()));
+    let object = json!({
+        "from": from, "port": link.from.port, "to": to, "to_port": link.to.port, "cost": link.cost,
+        "priority": link.priority, "delay_ms": delay_ms, "available_mbps": free, "lifetime_s": lifetime_s,
+    });
+    let row = [
+        from.to_string(),
+        link.from.port.to_string(),
+        to.to_string(),
+        link.to.port.to_string(),
+        link.cost.to_string(),
+        link.priority.to_string(),
+        format!("{delay_ms:.3}"),
+        cell(free),
+        cell(lifetime_s),
+    ];
+    (object, row)
+}
