@@ -26,7 +26,10 @@ mod lab {
     mod emulator;
     mod framing;
     mod line;
+    mod lsp;
     mod multicast;
+    mod ospf;
+    mod plan;
     mod real_data;
     mod route_files;
     mod router;

@@ -8,7 +8,7 @@ use crate::{
     needs_root,
     rig::{
         eventually,
-        lab::Lab,
+        lab::{Lab, column},
         packet::{FAMILIES, host},
         stream::without_loss,
     },
@@ -34,8 +34,7 @@ link = [
 
 /// One field of each of the gateway's four sessions.
 fn sessions(lab: &Lab, field: &str) -> Value {
-    let summary = lab.node("gw", "bgp neighbors --json").json();
-    summary["neighbors"].as_array().unwrap().iter().map(|each| each[field].clone()).collect()
+    column(&lab.node("gw", "bgp neighbors --json").json()["neighbors"], field)
 }
 
 fn await_transit(lab: &Lab) {

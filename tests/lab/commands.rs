@@ -192,6 +192,8 @@ fn the_benchmarks_report_their_ratios() {
     assert!(
         lab.orbway("bench link --duration 1 --json").json()["ratios"]["packed_vs_xdp"].is_number()
     );
+    let te = lab.orbway("bench te --cuts 1 --paths 20 --oam-interval-ms 100 --scenario iridium --duration 30 --json").json();
+    assert!(te["ratios"]["flooding_removed_by_plan"].is_number() && te["setup"]["paths"] == 20);
 }
 
 #[test]
@@ -206,6 +208,7 @@ fn the_manuals_examples_are_valid_and_it_names_every_reason() {
         "bgp.md",
         "bgp-s.md",
         "services.md",
+        "ospf.md",
     ]
     .map(read)
     {

@@ -5,7 +5,7 @@ use std::{
     fs,
     io::{BufRead, BufReader, Seek, Write},
     net::IpAddr,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{Child, Command, Stdio},
     sync::atomic::{AtomicUsize, Ordering},
 };
@@ -52,6 +52,19 @@ impl Run {
             "not `{cause}`: {self:#?}"
         );
     }
+}
+
+/// The `fields` of each packet in a capture that passes `filter`, as tshark reads them.
+pub fn tshark(capture: &Path, filter: &str, fields: &str) -> Vec<String> {
+    let mut tshark = Command::new("tshark");
+    tshark.args(["-n", "-T", "fields", "-Y", filter, "-r"]).arg(capture);
+    tshark.args(fields.split(' ').flat_map(|field| ["-e", field]));
+    Run::of(&mut tshark).ok().lines().map(Into::into).collect()
+}
+
+/// One field of each element of a JSON array.
+pub fn column(array: &Value, field: &str) -> Value {
+    array.as_array().unwrap().iter().map(|each| each[field].clone()).collect()
 }
 
 /// A process that ends with this value.

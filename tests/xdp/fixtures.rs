@@ -427,8 +427,9 @@ fn every_branch_and_every_reason() {
         }
         seen.extend(satellite.reasons_seen.into_iter().chain(gateway.reasons_seen));
     });
-    // These need a network with a FECF or a slow path, and `lab::framing` counts them there.
-    let elsewhere = [DropReason::BadFecf, DropReason::NoSlowPath];
+    // These need a FECF, a slow path or a signalled path. `lab::framing` and `lab::lsp` count them.
+    let elsewhere =
+        [DropReason::BadFecf, DropReason::NoSlowPath, DropReason::Policed, DropReason::Duplicate];
     let drops = DropReason::ALL
         .iter()
         .filter(|why| !elsewhere.contains(why))

@@ -218,3 +218,17 @@ fn what_waits_is_bounded() {
         (0..20).find_map(|_| node.send(NodeId(9), SERVICE, &longest[1..], ring.now).err());
     assert_eq!(refusal, Some(Refusal::Full));
 }
+
+#[test]
+fn a_beacon_needs_no_session_but_the_key_and_is_taken_once() {
+    let mut ring = Ring::new(3, 1);
+    ring.nodes[2] = ring.node(2, "another", 1);
+    ring.nodes[0].beacon(PORTS[1], SERVICE, &[7; 60]).unwrap();
+    let fields: Vec<_> = std::iter::from_fn(|| ring.nodes[0].next_segment(PORTS[1])).collect();
+    let bodies = [1, 1, 2].map(|index| {
+        let node = &mut ring.nodes[index];
+        fields.iter().for_each(|field| node.receive(PORTS[0], field, ring.now, &|_| None));
+        node.next_message().map(|message| message.body)
+    });
+    assert_eq!(bodies, [Some(vec![7; 60]), None, None]);
+}

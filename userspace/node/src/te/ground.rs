@@ -73,7 +73,7 @@ impl Ground {
 
     pub fn send(&self, port: Port, source: Ipv4Addr, packet: &[u8]) {
         let Some(socket) = self.0.get(&port).map(AsyncFd::get_ref) else { return };
-        let sent = socket.bind(&SocketAddrV4::new(source, 0).into());
+        let sent = socket.set_multicast_if_v4(&source);
         if let Err(error) =
             sent.and_then(|()| socket.send_to(packet, &SocketAddrV4::new(ALL_ROUTERS, 0).into()))
         {
