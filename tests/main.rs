@@ -35,4 +35,5 @@ mod lab {
     mod router;
     mod services;
     mod sim;
+    mod trees;
 }

@@ -181,6 +181,7 @@ fn as_written(
         limits: scenario.file.limits.clone().or(in_orbit),
         oam: Some(unplaced(scenario.file.oam.unwrap_or(Oam { interval_ms }))),
         ospf: runs_ospf.then(|| ospf.unwrap_or(unplaced(Default::default()))),
+        multicast_routing: scenario.file.multicast_routing.clone(),
         bgp: None,
         apr: None,
         dcn: Some(unplaced(schema::Dcn {

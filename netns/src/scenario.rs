@@ -11,7 +11,7 @@ use orbway_node::{
         DestinationSection, LabelSection, Limits, MulticastSection, Network, Oam, RouteSection,
     },
     config::service::ServiceSection,
-    toml_file::TomlFile,
+    toml_file::{TomlFile, unplaced},
 };
 use orbway_orbit::{Body, Checked, Handover, LeftOut, Orbit, Seconds, Site, Sky};
 use orbway_ospf::config::PortConfig;
@@ -32,12 +32,13 @@ use crate::{
 const VERSION: u32 = 1;
 
 /// The scenarios in the binary, by name.
-pub const BUILT_IN: [(&str, &str); 8] = [
+pub const BUILT_IN: [(&str, &str); 9] = [
     ("line", include_str!("../scenarios/line.toml")),
     ("polar-288", include_str!("../scenarios/polar-288.toml")),
     ("starlink-1584", include_str!("../scenarios/starlink-1584.toml")),
     ("iridium", include_str!("../scenarios/iridium.toml")),
     ("bgp-s", include_str!("../scenarios/bgp-s.toml")),
+    ("multicast", include_str!("../scenarios/multicast.toml")),
     ("te-3", include_str!("../scenarios/te-3.toml")),
     ("te-16", include_str!("../scenarios/te-16.toml")),
     ("geo-igso-meo", include_str!("../scenarios/geo-igso-meo.toml")),
@@ -90,6 +91,8 @@ pub struct Overrides {
     pub frame_length: Option<u16>,
     /// Whether frames have a FECF, whatever the file says.
     pub fecf: bool,
+    /// Whether the nodes route multicast, whatever the file says.
+    pub multicast: bool,
     /// The XDP mode of every node.
     pub xdp: Option<XdpChoice>,
     /// How gateways pick their satellites.
@@ -117,6 +120,7 @@ pub(crate) struct File {
     pub limits: Option<Spanned<Limits>>,
     pub oam: Option<Oam>,
     pub ospf: Option<Spanned<orbway_ospf::config::Config>>,
+    pub multicast_routing: Option<Spanned<orbway_multicast::Config>>,
     pub link_plan_s: Option<Spanned<u32>>,
     pub bgp_s: Option<Spanned<BgpsSection>>,
     pub constellation: Option<Spanned<ConstellationSection>>,
@@ -284,6 +288,9 @@ impl Scenario {
         network.frame_length = overrides.frame_length.unwrap_or(network.frame_length);
         network.fecf |= overrides.fecf;
         network.check().map_err(Error::Input)?;
+        if overrides.multicast {
+            file.multicast_routing.get_or_insert(unplaced(Default::default()));
+        }
         file.routing = overrides.routing.unwrap_or(file.routing);
         file.oam = overrides.oam_interval_ms.map(|interval_ms| Oam { interval_ms }).or(file.oam);
         if let Some(horizon) = file.link_plan_s.as_ref().filter(|each| *each.get_ref() > 86_400) {

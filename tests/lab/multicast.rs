@@ -1,17 +1,13 @@
 //! Plain sockets in a group, across a tree that was set by hand.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
-
-use orbway_kernel::Netlink;
-use socket2::SockRef;
-
 use crate::{
     needs_root,
     rig::{
+        group::{member, sender},
         lab::Lab,
         node::in_every_mode,
         packet::{FAMILIES, group, host},
-        stream::{receive, socket},
+        stream::receive,
     },
 };
 
@@ -26,20 +22,6 @@ const TREE: &str = r#"
         { a = "source", b = "gw-a" }, { a = "gw-a", b = "sat" }, { a = "sat", b = "gw-b" },
         { a = "sat", b = "gw-c" }, { a = "gw-b", b = "host-b" }, { a = "gw-c", b = "host-c" },
     ]"#;
-
-fn member(lab: &Lab, node: &str, interface: &str, group: IpAddr) -> UdpSocket {
-    let any =
-        if group.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = socket(lab, node, (any, 5000 + u16::from(group.is_ipv6())));
-    let index = lab.inside(node, || Netlink::open()?.interface(interface)).unwrap().index.0;
-    match group {
-        IpAddr::V4(v4) => SockRef::from(&socket)
-            .join_multicast_v4_n(&v4, &socket2::InterfaceIndexOrAddress::Index(index)),
-        IpAddr::V6(v6) => socket.join_multicast_v6(&v6, index),
-    }
-    .unwrap();
-    socket
-}
 
 #[test]
 fn every_member_gets_each_datagram_once_and_each_link_carries_it_once() {
@@ -64,14 +46,9 @@ fn deliver(flags: &str) {
         lab.node("gw-b", &format!("multicast add {session} --local")).ok();
         lab.node("gw-c", &format!("multicast add {session} --ports 2")).ok();
         let members = [("host-b", "eth0"), ("gw-b", "orbway0"), ("host-c", "eth0")];
-        let members = members.map(|(node, interface)| member(&lab, node, interface, group));
+        let members = members.map(|(node, interface)| member(&lab, (node, interface), group, None));
 
-        let sender = socket(&lab, "source", (source, 0));
-        match group {
-            IpAddr::V4(_) => sender.set_multicast_ttl_v4(3),
-            IpAddr::V6(_) => SockRef::from(&sender).set_multicast_hops_v6(3),
-        }
-        .unwrap();
+        let sender = sender(&lab, "source", source);
         for number in 0..COUNT {
             let payload = [&number.to_be_bytes()[..], &vec![0; number as usize * 28]].concat();
             sender.send_to(&payload, (group, members[0].local_addr().unwrap().port())).unwrap();

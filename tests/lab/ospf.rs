@@ -1,19 +1,18 @@
 //! OSPF and LDP, against other people's routers and captures.
 
-use std::{fs::File, os::unix::fs::chown, path::Path};
+use std::{os::unix::fs::chown, path::Path};
 
 use etherparse::{SlicedPacket, TransportSlice};
 use orbway_lab::find_program;
 use orbway_ldp::wire::Pdu;
 use orbway_ospf::packet::{Body, PROTOCOL, Packet};
-use pcap_file::pcap::PcapReader;
 use serde_json::json;
 
 use crate::{
     needs_data, needs_root,
     rig::{
         eventually,
-        lab::{Background, Lab, column, tshark},
+        lab::{Background, Lab, column, frames, tshark},
         packet::{FAMILIES, host},
     },
 };
@@ -135,9 +134,10 @@ fn bird_and_frr_reach_full_and_exchange_routes_across_a_satellite() {
 
 /// What `read` makes of each IP packet in a capture.
 fn each_packet(capture: &Path, read: impl Fn(&SlicedPacket) -> Option<String>) -> Vec<String> {
-    let mut reader = PcapReader::new(File::open(capture).unwrap()).unwrap();
-    let frames = std::iter::from_fn(|| Some(reader.next_packet()?.unwrap().data.into_owned()));
-    frames.filter_map(|frame| read(&SlicedPacket::from_ethernet(&frame).ok()?)).collect()
+    frames(capture)
+        .iter()
+        .filter_map(|frame| read(&SlicedPacket::from_ethernet(frame).ok()?))
+        .collect()
 }
 
 fn joined(values: impl IntoIterator<Item = String>) -> String {

@@ -62,6 +62,12 @@ pub fn tshark(capture: &Path, filter: &str, fields: &str) -> Vec<String> {
     Run::of(&mut tshark).ok().lines().map(Into::into).collect()
 }
 
+/// The frames of a pcap file.
+pub fn frames(capture: &Path) -> Vec<Vec<u8>> {
+    let mut reader = pcap_file::pcap::PcapReader::new(fs::File::open(capture).unwrap()).unwrap();
+    std::iter::from_fn(|| Some(reader.next_packet()?.unwrap().data.into_owned())).collect()
+}
+
 /// One field of each element of a JSON array.
 pub fn column(array: &Value, field: &str) -> Value {
     array.as_array().unwrap().iter().map(|each| each[field].clone()).collect()

@@ -1,5 +1,6 @@
 //! What the tests are built from.
 
+pub mod group;
 pub mod lab;
 pub mod node;
 pub mod packet;

@@ -383,6 +383,14 @@ fn groups_enter_and_leave(node: &mut Node, family: Family) {
     for (name, input, packet, effects) in fixtures {
         node.check(name, input, &packet, &effects);
     }
+    let [arriving, returned] =
+        [node.frame(MULTICAST, session, packet), node.own_frame(MULTICAST, session, packet)];
+    node.check("back at its origin", 1, &returned, &[Dropped(OffTree)]);
+    node.dataplane
+        .set_branch(SessionId(session), Some(PortSet(1 << 4)), false, Some(port(2)))
+        .unwrap();
+    node.check("not from the parent", 1, &arriving, &[Dropped(OffTree)]);
+    node.check("from the parent", 2, &arriving, &[node.leaving(4, mac, later)]);
 }
 
 /// Sends a packet into port 4 in a buffer that has no room in front.

@@ -90,8 +90,10 @@ pub enum MulticastCommand {
         /// Its id
         session: SessionId,
     },
-    /// List the sessions
+    /// List the sessions that were set by hand
     List,
+    /// The trees that the protocol has built, and the hosts that listen. A tree's source shows all of it
+    Show,
 }
 
 /// Adds the entry that the same words would make in the configuration file.
@@ -202,6 +204,7 @@ impl MulticastCommand {
                 add(context, &MulticastSection { session, ports, local, group, source })
             }
             Self::Del { session } => delete(context, Key::Session(session)),
+            Self::Show => crate::trees::show(context),
             Self::List => list_entries(context, "sessions", HEADINGS, |entry, source, _| {
                 let Entry::Session { session, ports, local, group } = entry else { return None };
                 let (group, sender) =

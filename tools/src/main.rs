@@ -14,6 +14,7 @@ mod plan;
 mod route;
 mod show;
 mod sim;
+mod trees;
 
 use std::{path::PathBuf, process::ExitCode};
 

@@ -51,7 +51,7 @@ pub enum Command {
     /// Build a network, and leave it running
     Up {
         /// A scenario file, or a built-in one: line, polar-288, starlink-1584, iridium, bgp-s,
-        /// te-3, te-16, geo-igso-meo
+        /// multicast, te-3, te-16, geo-igso-meo
         scenario: String,
         /// How the lab's own routes cross the satellites
         #[arg(long, value_parser = one_of::<Routing>(&["datagram", "label", "ospf", "manual"]))]
@@ -65,6 +65,9 @@ pub enum Command {
         /// End each frame with a frame error control field
         #[arg(long)]
         fecf: bool,
+        /// Have the nodes build multicast trees for the hosts' groups
+        #[arg(long)]
+        multicast: bool,
         /// The XDP mode of every node
         #[arg(long, value_name = "MODE", value_parser = one_of::<XdpChoice>(&["auto", "native", "generic"]))]
         xdp: Option<XdpChoice>,
@@ -137,6 +140,7 @@ impl Command {
                 framing,
                 frame_length,
                 fecf,
+                multicast,
                 xdp,
                 oam_interval_ms,
                 ground,
@@ -148,6 +152,7 @@ impl Command {
                     framing,
                     frame_length,
                     fecf,
+                    multicast,
                     xdp,
                     oam_interval_ms,
                     time_scale,

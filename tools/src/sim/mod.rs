@@ -1,8 +1,10 @@
 //! `sim`: the lab's answers without the lab.
 
+mod multicast;
 mod paths;
 mod plot;
 mod rtt;
+mod tree;
 
 use std::{io::Write, path::PathBuf};
 
@@ -21,6 +23,10 @@ pub enum Command {
     Paths(paths::Options),
     /// The round trip between two gateways, as the satellites move
     Rtt(rtt::Options),
+    /// The multicast tree for some members of a polar grid
+    Tree(tree::Options),
+    /// Figures 6 to 11 of the multicast paper, and the planned tree beside them
+    Multicast(multicast::Options),
 }
 
 impl Command {
@@ -28,6 +34,8 @@ impl Command {
         match self {
             Self::Paths(options) => paths::run(context, &options),
             Self::Rtt(options) => rtt::run(context, &options),
+            Self::Tree(options) => tree::run(context, &options),
+            Self::Multicast(options) => multicast::run(context, &options),
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use aya::maps::PerCpuArray;
 use orbway_wire::{
-    DropReason, PassReason, Port,
+    DropReason, PassReason, Port, SessionId,
     counters::{Bank, Counters, Traffic},
 };
 
@@ -60,5 +60,11 @@ impl Dataplane {
     /// The counters of every label, far gateway and session.
     pub fn path_counts(&self) -> Result<BTreeMap<PathKey, Traffic>> {
         self.paths.traffic()
+    }
+
+    /// Those of one session.
+    pub fn session_count(&self, session: SessionId) -> Result<Traffic> {
+        let entry = self.tables.sessions[usize::from(session.0)].get();
+        entry.map_or(Ok(Traffic::default()), |entry| self.paths.traffic_at(entry.path))
     }
 }

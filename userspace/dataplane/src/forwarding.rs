@@ -95,9 +95,20 @@ impl Dataplane {
         ports: Option<PortSet>,
         starts_here: bool,
     ) -> Result<()> {
+        self.set_branch(session, ports, starts_here, None)
+    }
+
+    /// The same, for a session whose frames are taken only from `parent`, if it has one.
+    pub fn set_branch(
+        &mut self,
+        session: SessionId,
+        ports: Option<PortSet>,
+        starts_here: bool,
+        parent: Option<Port>,
+    ) -> Result<()> {
         let copies_only = starts_here && self.spec.framing == Framing::Fixed;
         let shape = ports.map(|ports| Shape { ports, copies_only });
-        let new = shape.map(|shape| self.replication(session, shape)).transpose()?;
+        let new = shape.map(|shape| self.replication(session, shape, parent)).transpose()?;
         let entry = &self.tables.sessions[usize::from(session.0)];
         let old = entry.get();
         entry.set(new);
@@ -108,13 +119,18 @@ impl Dataplane {
         Ok(())
     }
 
-    fn replication(&mut self, session: SessionId, shape: Shape) -> Result<Replication> {
+    fn replication(
+        &mut self,
+        session: SessionId,
+        shape: Shape,
+        parent: Option<Port>,
+    ) -> Result<Replication> {
         self.start_egress_program()?;
         let outputs = Outputs::new(&self.wiring, &mut self.object)?;
         let path = self.paths.acquire(PathKey::Session(session))?;
         let fanout =
             self.fanouts.acquire(shape, &outputs).inspect_err(|_| self.paths.release(path))?;
-        Ok(Replication { fanout, path })
+        Ok(Replication { fanout, path, parent: parent.unwrap_or(Port::HOST) })
     }
 
     /// Sends a group's packets into `session`, or with `None` stops.

@@ -135,13 +135,15 @@ impl Paths {
         }
     }
 
+    pub fn traffic_at(&self, slot: PathSlot) -> Result<Traffic> {
+        let mut total = Traffic::default();
+        self.traffic.get(&slot.0.into(), 0)?.iter().for_each(|cpu| total += cpu.0);
+        Ok(total)
+    }
+
     pub fn traffic(&self) -> Result<BTreeMap<PathKey, Traffic>> {
         let slots = self.used.iter().map(|(&key, &(slot, _))| (key, slot));
-        let total = |(key, slot): (PathKey, PathSlot)| {
-            let mut total = Traffic::default();
-            self.traffic.get(&slot.0.into(), 0)?.iter().for_each(|cpu| total += cpu.0);
-            Ok((key, total))
-        };
+        let total = |(key, slot): (PathKey, PathSlot)| Ok((key, self.traffic_at(slot)?));
         slots.chain([(PathKey::InLabel(Label::DELIVER), PathSlot::DELIVER)]).map(total).collect()
     }
 }

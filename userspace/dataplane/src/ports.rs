@@ -1,6 +1,10 @@
 //! Which ports can send, and how.
 
+use std::time::Duration;
+
+use nix::time::ClockId;
 use orbway_kernel::Interface;
+use orbway_wire::entry::Directions;
 use orbway_wire::{
     Mac, NodeId, Port, PortSet,
     entry::{Pace, Station},
@@ -89,10 +93,24 @@ impl Dataplane {
         }
     }
 
+    /// The entry that datagrams for `node` follow.
+    pub fn directions(&self, node: NodeId) -> Option<Directions> {
+        let entry = |node: NodeId| self.tables.destinations[usize::from(node.0)].get();
+        entry(node).or(entry(NodeId::DEFAULT))
+    }
+
+    /// Whether a port's virtual queue is over its threshold.
+    pub fn is_congested(&self, port: Port) -> bool {
+        let octets = u64::from(self.spec.congestion) * u64::from(self.spec.frame_length);
+        let threshold = self.tables.ports[port.index()].pace.get().time(octets);
+        let now = ClockId::CLOCK_MONOTONIC.now().map_or(Duration::ZERO, Duration::from);
+        self.tables.metered.get().contains(port)
+            && self.links.ports[port.index()].busy_until.read() > now.as_nanos() as u64 + threshold
+    }
+
     /// The working port that a datagram for `node` would leave by, detours aside.
     pub fn port_towards(&self, node: NodeId) -> Option<Port> {
-        let entry = |node: NodeId| self.tables.destinations[usize::from(node.0)].get();
-        let ways = entry(node).or(entry(NodeId::DEFAULT))?;
+        let ways = self.directions(node)?;
         [ways.primary, ways.secondary].into_iter().find(|&port| self.usable().contains(port))
     }
 

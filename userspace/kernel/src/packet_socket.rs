@@ -2,12 +2,12 @@
 
 use std::{
     io::{self, Read},
-    os::fd::AsRawFd,
+    os::fd::{AsRawFd, RawFd},
     time::Duration,
 };
 
 use nix::sys::socket::{setsockopt, sockopt};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockFilter, Socket, Type};
 
 use crate::{Context, IfIndex, Result};
 
@@ -23,6 +23,43 @@ impl PacketSocket {
     /// A socket that also receives all that reaches the interface's network stack.
     pub fn listener(interface: IfIndex) -> Result<Self> {
         Self::bind(interface, libc::ETH_P_ALL as u16, libc::PACKET_QDISC_BYPASS)
+    }
+
+    /// A socket that does not block, and receives the IP multicast that reaches the network stack:
+    /// that which could be forwarded if `is_routable`, and else that with a TTL of 1.
+    pub fn for_multicast(interface: IfIndex, is_routable: bool) -> Result<Self> {
+        use libc::{
+            BPF_ABS, BPF_B, BPF_H, BPF_JA, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET,
+        };
+        let (octet, pair, wanted) =
+            (BPF_LD | BPF_B | BPF_ABS, BPF_LD | BPF_H | BPF_ABS, u8::from(is_routable));
+        // The operation, the instructions to skip if it holds and if not, and the operand.
+        let program = [
+            (octet, 0, 0, 0),
+            (BPF_JMP | BPF_JSET, 0, 8, 1), // A group's MAC address.
+            (pair, 0, 0, 12),
+            (BPF_JMP | BPF_JEQ, 0, 2, 0x0800),
+            (octet, 0, 0, 22), // The TTL.
+            (BPF_JMP | BPF_JA, 0, 0, 2),
+            (BPF_JMP | BPF_JEQ, 0, 3, 0x86DD),
+            (octet, 0, 0, 21), // The hop limit.
+            (BPF_JMP | BPF_JGT, 1 - wanted, wanted, 1),
+            (BPF_RET, 0, 0, u32::MAX),
+            (BPF_RET, 0, 0, 0),
+        ];
+        let program =
+            program.map(|(code, yes, no, operand)| SockFilter::new(code as u16, yes, no, operand));
+        let Self(socket) = Self::listener(interface)?;
+        socket
+            .attach_filter(&program)
+            .and_then(|()| socket.set_nonblocking(true))
+            .to("filter a packet socket")?;
+        Ok(Self(socket))
+    }
+
+    /// Puts the next frame in `buffer`, and returns its length.
+    pub fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        (&self.0).read(buffer)
     }
 
     /// A socket that only sends, and takes a `virtio_net_hdr` before each frame.
@@ -103,6 +140,12 @@ impl PacketSocket {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
             Err(error) => Err(error).to("receive a frame"),
         }
+    }
+}
+
+impl AsRawFd for PacketSocket {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
     }
 }
 

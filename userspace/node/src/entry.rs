@@ -124,11 +124,7 @@ pub fn check_target(spec: &NodeSpec, target: Target) -> Checked {
 }
 
 fn check_group(Group { group, source }: Group) -> Checked {
-    let leaves_its_link = match group {
-        IpAddr::V4(v4) => v4.octets()[..3] != [224, 0, 0],
-        IpAddr::V6(v6) => v6.octets()[1] & 0xF > 2,
-    };
-    if !group.is_multicast() || !leaves_its_link {
+    if !orbway_multicast::is_routed(group) {
         return Err(format!("{group} is not a multicast group that routers forward"));
     }
     match source {

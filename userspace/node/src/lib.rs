@@ -15,6 +15,7 @@ mod handover;
 mod host;
 pub mod link_plan;
 mod links;
+mod multicast;
 mod node;
 pub mod plan;
 mod protocols;

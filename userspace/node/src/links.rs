@@ -24,6 +24,8 @@ pub const ANSWER: Service = Service(3);
 pub const REGISTER: Service = Service(4);
 /// From it, for a peer gateway.
 pub const PEER_GATEWAY: Service = Service(5);
+/// For multicast routing. Traffic engineering has those between.
+pub const MULTICAST: Service = Service(9);
 
 /// How long segments wait for frames of data, at a port that is sending some.
 const HOLD: Duration = Duration::from_millis(2);

@@ -22,6 +22,7 @@ use crate::{
     handover::Parcel,
     host,
     links::{Links, wall_clock},
+    multicast::Multicast,
     plan::{Guidance, Plan},
     routing::{Routing, Source},
     store::{Change, Saved, Store},
@@ -38,6 +39,7 @@ pub struct Node {
     pub(crate) register: Option<Register>,
     pub(crate) edge: Option<Edge>,
     pub(crate) te: Option<Te>,
+    pub(crate) multicast: Option<Multicast>,
     /// The operator's signalled paths, as saved.
     pub(crate) definitions: BTreeMap<String, Definition>,
     pub(crate) plan: Plan,
@@ -49,7 +51,7 @@ pub struct Node {
     /// The file's entries that the operator deleted.
     hidden: BTreeMap<Key, Entry>,
     /// What the data plane has, routes aside.
-    installed: BTreeMap<Key, Entry>,
+    pub(crate) installed: BTreeMap<Key, Entry>,
 }
 
 fn is_route(key: &Key) -> bool {
@@ -69,6 +71,7 @@ impl Node {
             links: Links::new(&config, &mut dataplane, Instant::now()),
             bgp: None,
             te: None,
+            multicast: None,
             definitions: BTreeMap::new(),
             edge: Edge::start(&config, &mut dataplane)?,
             register: config.apr.as_ref().map(|apr| {
@@ -93,6 +96,7 @@ impl Node {
             hidden: BTreeMap::new(),
             installed: BTreeMap::new(),
         };
+        node.start_multicast()?;
         node.reread_kernel()?;
         node.start_te(Instant::now())?;
         node.restore(saved)?;
@@ -322,6 +326,13 @@ impl Node {
             self.routing.check_reachable(target)?;
         }
         let key = entry.key();
+        if let (Key::Session(session), Some(multicast)) = (key, &self.multicast)
+            && multicast.router.has_session(session)
+        {
+            return Err(Error::failed(format!(
+                "a tree has the session {session}: take one below 32768"
+            )));
+        }
         let replaced = self.operators(key).is_some() || self.configured(key).is_some();
         self.change(key, &Change::Add(entry))?;
         Ok(Added { replaced })
@@ -391,6 +402,7 @@ impl Node {
         }
         if self.config.spec.gateway {
             self.survey_ground();
+            self.survey_listeners();
             self.routing.reread(&mut self.dataplane)?;
         }
         Ok(())
@@ -404,6 +416,7 @@ impl Node {
             .any(|event| matches!(event, Event::Route(_, route) if route.kind == RouteKind::Local))
         {
             self.survey_ground();
+            self.survey_listeners();
         }
         match self.config.spec.gateway {
             true => self.routing.follow(&mut self.dataplane, events),

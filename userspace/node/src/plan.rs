@@ -147,8 +147,10 @@ impl Node {
                     place.grid.directions(here, place.grid.moved(start, place.moves), 0);
                 self.set_ways(Some(NodeId(id)), directions.into())?;
             }
+            let moves = place.moves;
             let before = self.plan.place.replace(place).map(|old| old.moves);
             self.hand_over(before);
+            self.pass_trees_on(moves);
         }
         for (id, ways) in (1..u16::MAX).zip(satellites.into_iter().flatten()) {
             self.set_ways(Some(NodeId(id)), ways)?;
@@ -194,9 +196,14 @@ impl Node {
             grid: those(|link| link.in_grid),
             twisted: those(|link| link.twisted),
         });
-        for (&port, _) in self.plan.links.iter().filter(|&(port, old)| links.get(port) != Some(old))
-        {
-            self.links.forget(port, &mut self.dataplane);
+        for (port, old) in std::mem::take(&mut self.plan.links) {
+            if links.get(&port) != Some(&old) {
+                self.links.forget(port, &mut self.dataplane);
+                // Across a polar grid's seam, another satellite takes up the same location.
+                if !(old.in_grid && self.plan.place.is_some()) {
+                    self.lose_multicast_port(port);
+                }
+            }
         }
         self.plan.links = links;
     }

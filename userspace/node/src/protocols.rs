@@ -10,7 +10,7 @@ use orbway_te::{LDP, OSPF, PLAN};
 
 use crate::{
     Node,
-    links::{ANSWER, HANDOVER, PEER_GATEWAY, REGISTER, REQUEST},
+    links::{ANSWER, HANDOVER, MULTICAST, PEER_GATEWAY, REGISTER, REQUEST},
     requests::{self, Outstanding},
 };
 
@@ -32,11 +32,13 @@ pub fn run(node: &mut Node, outstanding: &mut Outstanding) -> Option<Instant> {
                 node.bgp.iter_mut().for_each(|bgp| bgp.speaker.handle_register(from, body, now))
             }
             OSPF | PLAN | LDP => node.te.iter_mut().for_each(|te| te.router.receive(&message, now)),
+            MULTICAST => node.take_multicast_message(&message),
             _ => {}
         }
     }
     node.links.check(&mut node.dataplane, now);
     let te = node.run_te(now);
+    let multicast = node.run_multicast();
     let Node { bgp, register, routing, dataplane, links, .. } = node;
     let bgp = bgp.as_mut().and_then(|bgp| bgp.run(routing, dataplane, links, now));
     let register = register.as_mut().and_then(|register| {
@@ -50,6 +52,7 @@ pub fn run(node: &mut Node, outstanding: &mut Outstanding) -> Option<Instant> {
     let own = links.dcn.as_ref().is_some_and(Dcn::has_message).then_some(now);
     earliest([
         te,
+        multicast,
         bgp,
         register,
         own,
@@ -63,6 +66,7 @@ pub fn poll(node: &mut Node, context: &mut Context<'_>) -> Poll<()> {
     let polls = [
         node.bgp.as_mut().map(|bgp| bgp.poll(context, &node.routing, &node.dataplane)),
         node.te.as_mut().map(|te| te.poll(context)),
+        Some(node.poll_listeners(context)),
     ];
     polls.into_iter().flatten().find(Poll::is_ready).unwrap_or(Poll::Pending)
 }

@@ -87,6 +87,10 @@ fn answer(
                 "this node's configuration has no [bgp]",
             ))),
         },
+        Request::Multicast => {
+            let status = node.multicast.as_ref().map(|multicast| multicast.router.status());
+            Message::answer(status.ok_or(Error::failed("this node's configuration has no [multicast_routing]; a lab has it with `--multicast`")))
+        }
         Request::Register => {
             let gateways =
                 node.register.as_ref().map(|register| register.gateways().collect::<Vec<_>>());

@@ -2,7 +2,7 @@
 //! and the egress program makes each fit its port.
 
 use orbway_wire::{
-    DropReason, PassReason, SessionId,
+    DropReason, PassReason, Port, SessionId,
     entry::Replication,
     ethernet,
     frame::{self, Headers, Mode},
@@ -15,7 +15,7 @@ use crate::{
     fecf,
     hop::{Hop, Outcome},
     link::{self, Copies},
-    maps,
+    maps::{self, setting},
     router::Side,
 };
 
@@ -28,9 +28,13 @@ pub fn entry(hop: &Hop, session: SessionId) -> Result<Replication, DropReason> {
 #[inline(always)]
 pub fn forward(hop: &mut Hop, session: SessionId) -> Outcome {
     let entry = entry(hop, session)?;
+    let is_from_parent = entry.parent == Port::HOST || entry.parent == hop.port;
+    let forwarding = &mut hop.packet.view::<Headers>(0)?.control.forwarding;
+    if !is_from_parent || forwarding.origin == setting!(node) {
+        return Err(DropReason::OffTree.into());
+    }
     // At zero the frame may still be delivered here; the egress program sends it no further.
-    let hop_limit = &mut hop.packet.view::<Headers>(0)?.control.forwarding.hop_limit;
-    *hop_limit = hop_limit.saturating_sub(1);
+    forwarding.hop_limit = forwarding.hop_limit.saturating_sub(1);
     hop.count_path(entry.path);
     link::send_copies(hop, Copies::Branches(entry.fanout))
 }

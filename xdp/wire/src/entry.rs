@@ -221,19 +221,32 @@ pub struct Replication {
     pub fanout: FanoutSlot,
     /// The session's counters.
     pub path: PathSlot,
+    /// The only port that its frames are taken from, or [`Port::HOST`] for any.
+    pub parent: Port,
+}
+
+impl Replication {
+    /// The bits that the fan-out takes. The parent has the rest of sixteen.
+    const FANOUT_BITS: u32 = FanoutSlot::COUNT.next_power_of_two().ilog2();
 }
 
 impl Packed for Option<Replication> {
     type Word = Shared<u32>;
 
     fn pack(self) -> u64 {
-        self.map_or(0, |entry| u64::from(entry.fanout.0) | u64::from(entry.path.0) << 16)
+        const { assert!(Port::COUNT << Replication::FANOUT_BITS <= 1 << 16) };
+        self.map_or(0, |Replication { fanout, path, parent }| {
+            u64::from(fanout.0)
+                | parent.pack() << Replication::FANOUT_BITS
+                | u64::from(path.0) << 16
+        })
     }
 
     #[inline(always)]
     fn unpack(bits: u64) -> Self {
         (bits != 0).then_some(Replication {
-            fanout: FanoutSlot(bits as u16),
+            fanout: FanoutSlot(bits as u16 % (1 << Replication::FANOUT_BITS)),
+            parent: Port::unpack(bits >> Replication::FANOUT_BITS),
             path: PathSlot((bits >> 16) as u16),
         })
     }

@@ -63,6 +63,7 @@ reasons! {
         NoSlowPath "no_slow_path" "It needs the slow path, but the daemon is not running",
         Policed "policed" "Over the bandwidth of its label path",
         Duplicate "duplicate" "The second copy of a frame on a path with 1+1 protection",
+        OffTree "off_tree" "A multicast frame that did not come from its tree's parent, or is back at its origin",
     }
 }
 

@@ -12,8 +12,8 @@ use orbway_ospf::{
 use orbway_te::simulation::Network;
 use serde::Serialize;
 
-/// How long the first adjacencies have to form, before anything is counted.
-const WARM_UP: Duration = Duration::from_secs(60);
+/// How long adjacencies have to form, and then the first plan has to settle, before the orbit starts.
+const SETTLING: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Default, Serialize)]
 pub struct Sent {
@@ -27,6 +27,8 @@ pub struct Flooding {
     pub satellites: usize,
     pub seconds: u32,
     pub changes: usize,
+    /// What it cost, once, to go from no plan to one.
+    pub first_plan: Sent,
     pub planned: Sent,
     pub unplanned: Sent,
 }
@@ -47,71 +49,83 @@ impl Sent {
     }
 }
 
-/// Each start and end of a contact after the first moment: its time, whether it is a start, and the contact's index.
-fn changes(plan: &Plan) -> Vec<(Time, bool, usize)> {
+/// Each start and end of a contact after `time`: its time, whether it is a start, and the contact's index.
+fn changes(plan: &Plan, time: Time) -> Vec<(Time, bool, usize)> {
     let times = plan.contacts().iter().enumerate().flat_map(|(index, contact)| {
         [(contact.start, true, index)].into_iter().chain(contact.end.map(|end| (end, false, index)))
     });
-    let mut changes: Vec<_> = times.filter(|change| change.0 > plan.span().0).collect();
+    let mut changes: Vec<_> = times.filter(|change| change.0 > time).collect();
     changes.sort();
     changes
 }
 
-/// Has the links come and go as `plan` says. The nodes are given it only if `is_loaded`.
-fn fly(plan: &Plan, is_loaded: bool) -> Result<Sent> {
-    let (contacts, (start, end)) = (plan.contacts(), plan.span());
-    let config = Config { hello_s: Some(10), ..Config::default() };
-    let mut network =
-        Network::new(contacts.iter().flat_map(|each| [each.from, each.to]), &config, None, 1);
-    for contact in contacts.iter().filter(|contact| contact.holds(start)) {
-        network.connect([contact.from, contact.to], contact.delay);
-    }
-    network.run(WARM_UP);
-    let before = Sent::by(&network);
-    if let Some(first) = contacts.first().filter(|_| is_loaded) {
+/// Has the links come and go for `duration` as `plan` says. With a `serial`, the nodes are first
+/// given it. Returns what they sent.
+fn fly(
+    network: &mut Network,
+    plan: &Plan,
+    serial: Option<u64>,
+    duration: Duration,
+) -> Result<Sent> {
+    let (before, end) = (Sent::by(network), network.time().after(duration));
+    if let Some((serial, first)) = serial.zip(plan.contacts().first()) {
         let mut plan = plan.clone();
-        plan.serial = 1;
+        plan.serial = serial;
         network
             .with(first.from.node, |router, now| router.set_plan(plan, now))
             .transpose()
             .map_err(Error::Failed)?;
     }
-    for (time, is_start, index) in changes(plan) {
+    for (time, is_start, index) in
+        changes(plan, network.time()).into_iter().take_while(|change| change.0 <= end)
+    {
         network.run(time.since(network.time()));
-        let contact = contacts[index];
+        let contact = plan.contacts()[index];
         match is_start {
             true => network.connect([contact.from, contact.to], contact.delay),
             false => network.disconnect(contact.from),
         }
     }
-    network
-        .run(end.unwrap_or(start).since(network.time()).saturating_sub(Duration::from_millis(1)));
-    let after = Sent::by(&network);
+    network.run(end.since(network.time()));
+    let after = Sent::by(network);
     Ok(Sent {
         lsa_octets: after.lsa_octets - before.lsa_octets,
-        plan_octets: after.plan_octets,
+        plan_octets: after.plan_octets - before.plan_octets,
         exchange_octets: after.exchange_octets - before.exchange_octets,
     })
+}
+
+/// What is sent while the first plan settles, and in the orbit after that, which has a plan of its own.
+fn trial(plan: &Plan, is_planned: bool, orbit: Duration) -> Result<[Sent; 2]> {
+    let (contacts, config) = (plan.contacts(), Config { hello_s: Some(10), ..Config::default() });
+    let mut network =
+        Network::new(contacts.iter().flat_map(|each| [each.from, each.to]), &config, None, 1);
+    for contact in contacts.iter().filter(|contact| contact.holds(Network::START)) {
+        network.connect([contact.from, contact.to], contact.delay);
+    }
+    fly(&mut network, plan, None, SETTLING)?;
+    Ok([
+        fly(&mut network, plan, is_planned.then_some(1), SETTLING)?,
+        fly(&mut network, plan, is_planned.then_some(2), orbit)?,
+    ])
 }
 
 pub fn measure(name: &str, seconds: Option<u32>) -> Result<Flooding> {
     let scenario = Scenario::find(name, Overrides::default())?;
     let sky = scenario.sky.as_ref().ok_or(Error::input("it has no constellation").about(name))?;
     let seconds = seconds.unwrap_or(sky.constellation.period().0.ceil() as u32);
-    let span = [0, seconds].map(|second| Seconds(second.into()));
-    let plan =
-        space::link_plan(&scenario, &Lab::check(&scenario)?, Network::START.after(WARM_UP), span)?;
+    let orbit = Duration::from_secs(seconds.into());
+    let span = [0.0, (2 * SETTLING + orbit).as_secs_f64() + 1.0].map(Seconds);
+    let plan = space::link_plan(&scenario, &Lab::check(&scenario)?, Network::START, span)?;
     let (planned, unplanned) = thread::scope(|scope| {
-        let planned = scope.spawn(|| fly(&plan, true));
-        let unplanned = fly(&plan, false);
+        let planned = scope.spawn(|| trial(&plan, true, orbit));
+        let unplanned = trial(&plan, false, orbit);
         (planned.join().map_err(|_| Error::failed("the simulation ended early")), unplanned)
     });
-    let satellites = sky.constellation.satellites.len();
-    Ok(Flooding {
-        satellites,
-        seconds,
-        changes: changes(&plan).len(),
-        planned: planned??,
-        unplanned: unplanned?,
-    })
+    let ([first_plan, planned], [_, unplanned]) = (planned??, unplanned?);
+    let (satellites, changes) = (
+        sky.constellation.satellites.len(),
+        changes(&plan, Network::START.after(2 * SETTLING)).len(),
+    );
+    Ok(Flooding { satellites, seconds, changes, first_plan, planned, unplanned })
 }

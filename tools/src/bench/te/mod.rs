@@ -69,15 +69,19 @@ fn describe(Report { ratios, cuts, setup, flooding, .. }: &Report) -> String {
             worst,
         ]
     });
-    let floods =
-        [("none", &flooding.unplanned), ("loaded", &flooding.planned)].map(|(plan, each)| {
-            [
-                plan.into(),
-                each.lsa_octets.to_string(),
-                each.plan_octets.to_string(),
-                each.exchange_octets.to_string(),
-            ]
-        });
+    let floods = [
+        ("none", &flooding.unplanned),
+        ("renewed", &flooding.planned),
+        ("the first, once", &flooding.first_plan),
+    ]
+    .map(|(plan, each)| {
+        [
+            plan.into(),
+            each.lsa_octets.to_string(),
+            each.plan_octets.to_string(),
+            each.exchange_octets.to_string(),
+        ]
+    });
     [
         table(["PROTECTION", ">SENT", ">LOST", ">TWICE", ">MEDIAN OUTAGE MS", ">WORST"], cuts),
         format!(

@@ -133,6 +133,8 @@ pub struct Hop {
     /// The nonce of an end that we have no session with.
     owes_offer: Option<u64>,
     round_trip: Option<Duration>,
+    /// The least of the recent round trips.
+    pub fastest: Option<Duration>,
     /// Timeouts since the neighbour was last heard.
     backoff: u32,
     retry_at: Option<Instant>,
@@ -160,6 +162,7 @@ impl Hop {
             owes_status: false,
             owes_offer: None,
             round_trip: None,
+            fastest: None,
             backoff: 0,
             retry_at: None,
         }
@@ -331,6 +334,8 @@ impl Hop {
                 !is_here(number)
             });
             if let Some(sample) = done.iter().flatten().map(|&sent| now - sent).max() {
+                self.fastest =
+                    Some(self.fastest.map_or(sample, |least| sample.min(least + least / 32)));
                 self.round_trip =
                     Some(self.round_trip.map_or(sample, |usual| (usual * 3 + sample) / 4));
             }

@@ -12,7 +12,7 @@ mod stream;
 
 use std::{
     collections::{BTreeMap, HashSet, VecDeque},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use orbway_wire::{NodeId, Port, PortSet, frame};
@@ -133,6 +133,12 @@ impl Dcn {
                 self.hops.entry(port).or_insert_with(|| Hop::new(self.id, self.random.fork()));
             }
         }
+    }
+
+    /// The node at `port` and the link's measured delay, once a message has passed.
+    pub fn neighbour(&self, port: Port) -> Option<(NodeId, Duration)> {
+        let hop = self.hops.get(&port)?;
+        Some((hop.neighbour()?, hop.fastest.unwrap_or_default() / 2))
     }
 
     /// Sends a message that will arrive once and in order, unless `to` cannot be reached for long.

@@ -66,6 +66,8 @@ pub struct Config {
     pub is_manageable: bool,
     /// Its OSPF and CR-LDP.
     pub te: Option<orbway_te::Setup>,
+    /// Its multicast routing.
+    pub multicast: Option<orbway_multicast::Config>,
     /// Its BGP speaker, and how that joins the peer gateways.
     pub bgp: Option<(orbway_bgp::Config, Membership)>,
     /// Its copy of the Active Peer Register.
@@ -158,6 +160,7 @@ impl Config {
             is_manageable: file.dcn.as_ref().and_then(|dcn| dcn.get_ref().remote_management)
                 != Some(false),
             te: None,
+            multicast: None,
             bgp: None,
             apr: None,
             services: Vec::new(),
@@ -167,6 +170,12 @@ impl Config {
                 .hash_one(toml::to_string(&schema::File { bgp: None, ..file.clone() }).ok()),
         };
         config.add_ospf(source, file)?;
+        if let Some(multicast) = &file.multicast_routing {
+            config.multicast = Some(source.check(multicast, |multicast| match config.dcn_key {
+                Some(_) => multicast.check().map(|()| *multicast),
+                None => Err("multicast trees are built over the DCN, so this needs a [dcn] key"),
+            })?);
+        }
         if let Some(apr) = &file.apr {
             config.apr = Some(source.check(apr, |apr| {
                 config.membership(&apr.replicas, apr.key.as_ref(), apr.key_file.as_ref())

@@ -27,6 +27,7 @@ pub struct File {
     pub oam: Option<Spanned<Oam>>,
     pub dcn: Option<Spanned<Dcn>>,
     pub ospf: Option<Spanned<orbway_ospf::config::Config>>,
+    pub multicast_routing: Option<Spanned<orbway_multicast::Config>>,
     pub bgp: Option<Spanned<orbway_bgp::Config>>,
     pub apr: Option<Spanned<orbway_bgp::config::Register>>,
     #[serde(default)]

@@ -39,6 +39,7 @@ pub(crate) enum Request {
     Bgp(BgpRequest),
     Register,
     Te(TeRequest),
+    Multicast,
     /// Has another node answer, over the DCN.
     Remote(NodeId, Box<Request>),
     Stop,

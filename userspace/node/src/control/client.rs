@@ -186,6 +186,11 @@ impl Client {
         self.call(Request::Te(request))
     }
 
+    /// Its multicast trees and listeners.
+    pub fn multicast(&self) -> Result<orbway_multicast::report::Status> {
+        self.call(Request::Multicast)
+    }
+
     /// Its link plan.
     pub fn link_plan(&self) -> Result<(PlanStatus, Plan)> {
         let (status, bulk): (PlanStatus, _) =

@@ -11,6 +11,7 @@ use orbway_bgp::Reach;
 use orbway_dataplane::Dataplane;
 use orbway_kernel::{Event, Neighbour, Netlink, Route};
 use orbway_routes::{Prefix, RouteSet, Target};
+use orbway_wire::Port;
 use tracing::warn;
 
 pub use self::rib::Source;
@@ -50,6 +51,18 @@ impl Routing {
     /// The route in use for `address`.
     pub fn lookup(&self, address: IpAddr) -> Option<(Prefix, Source, Target)> {
         self.rib.lookup(address)
+    }
+
+    /// The ground port that packets to `address` leave by, if they do.
+    pub fn ground_port(&self, address: IpAddr) -> Option<Port> {
+        match self.lookup(address)?.2 {
+            Target::OnLink(port) | Target::Via { port: Some(port), .. } => Some(port),
+            Target::Via { address, .. } => match self.reach(address)?.target {
+                Target::Via { port, .. } => port,
+                _ => None,
+            },
+            _ => None,
+        }
     }
 
     /// How a BGP next hop is reached. XDP must be able to send there.

@@ -1,0 +1,286 @@
+//! What a stream's gateway does: keep its members, and replace its tree.
+//!
+//! The paper updates a tree in place. Here the next is built beside it, under another session id,
+//! and takes the stream once it reaches every member. Each packet travels one whole tree, so the
+//! members that stay lose none and get none twice.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::{Duration, Instant},
+};
+
+use orbway_wire::{NodeId, Port, PortSet, SessionId};
+
+use crate::{
+    EXPIRY, MOST_MEMBERS, MOST_STREAMS, REFRESH, RETRY, Stream, Tree,
+    directory::BLOCK,
+    message::{Hop, News, Walk, Wanted},
+    router::Turn,
+};
+
+/// How long a new tree waits for members that it does not reach.
+const PATIENCE: Duration = Duration::from_millis(3500);
+/// How long an old tree stays, for the packets that are on it.
+const LINGER: Duration = Duration::from_millis(500);
+/// The least time between two updates for congestion, which the stream itself may cause.
+const CALM: Duration = Duration::from_secs(10);
+
+pub struct Member {
+    heard: Instant,
+    /// From it up to the root, in the tree that last reached it.
+    pub path: Vec<Hop>,
+}
+
+pub struct Growth {
+    pub tree: Tree,
+    started: Instant,
+    pub reached: BTreeSet<NodeId>,
+    /// When a setup for each other member is due again.
+    asked: BTreeMap<NodeId, Instant>,
+}
+
+pub struct Root {
+    /// Where the stream comes in.
+    pub port: Port,
+    /// The first of its session ids.
+    pub first: SessionId,
+    pub members: BTreeMap<NodeId, Member>,
+    pub active: Option<Growth>,
+    pub next: Option<Growth>,
+    retiring: Option<(Tree, Instant)>,
+    pub notifications: usize,
+    pub updates: u64,
+    /// When another tree is to be built.
+    pub update_at: Option<Instant>,
+    /// The first tree does not take the stream before this, so that members have time to join.
+    held_until: Instant,
+    refresh_at: Instant,
+    /// The active session's count of packets, and when that last grew.
+    flow: (u64, Instant),
+}
+
+impl Root {
+    fn growths(&mut self) -> impl Iterator<Item = &mut Growth> {
+        self.active.iter_mut().chain(&mut self.next)
+    }
+
+    fn trees(&self) -> impl Iterator<Item = Tree> + use<> {
+        let [active, next] =
+            [&self.active, &self.next].map(|each| each.as_ref().map(|growth| growth.tree));
+        [active, next, self.retiring.map(|(tree, _)| tree)].into_iter().flatten()
+    }
+
+    fn admit(&mut self, node: NodeId, now: Instant) -> Option<&mut Member> {
+        if !self.members.contains_key(&node) && self.members.len() < MOST_MEMBERS {
+            self.members.insert(node, Member { heard: now, path: Vec::new() });
+            self.notifications += 1;
+        }
+        let member = self.members.get_mut(&node)?;
+        member.heard = now;
+        Some(member)
+    }
+
+    fn forget(&mut self, node: NodeId) {
+        self.notifications += usize::from(self.members.remove(&node).is_some());
+        for growth in self.growths() {
+            growth.reached.remove(&node);
+            growth.asked.remove(&node);
+        }
+    }
+
+    fn update_by(&mut self, time: Instant) {
+        self.update_at = Some(self.update_at.map_or(time, |old| old.min(time)));
+    }
+}
+
+impl Turn<'_> {
+    pub fn open_root(&mut self, stream: Stream, port: Port) -> bool {
+        let (router, now) = (&mut *self.router, self.now);
+        if !router.listeners.is_querier(port, stream.group) {
+            return false;
+        }
+        let Some(first) =
+            (router.roots.len() < MOST_STREAMS).then(|| router.free_block()).flatten()
+        else {
+            router.counters.streams_refused += 1;
+            return false;
+        };
+        let root = Root {
+            port,
+            first,
+            members: BTreeMap::new(),
+            active: None,
+            next: None,
+            retiring: None,
+            notifications: 0,
+            updates: 0,
+            update_at: Some(now),
+            held_until: now + Duration::from_millis(router.config.hold_ms.into()),
+            refresh_at: now + REFRESH,
+            flow: (0, now),
+        };
+        router.roots.insert(stream, root);
+        router.announce([stream]);
+        true
+    }
+
+    /// Takes a member whose request met no tree on its way.
+    pub fn enlist(&mut self, stream: Stream, node: NodeId) {
+        let Some(root) = self.router.roots.get_mut(&stream) else { return };
+        self.router.counters.refused += u64::from(root.admit(node, self.now).is_none());
+        root.growths().for_each(|growth| _ = growth.reached.remove(&node));
+    }
+
+    pub fn take_news(&mut self, tree: Tree, news: News, path: Vec<Hop>) {
+        let now = self.now;
+        let Some(root) = self.router.roots.get_mut(&tree.stream) else { return };
+        let newest = root.next.as_ref().or(root.active.as_ref());
+        let started = newest.filter(|growth| growth.tree == tree).map(|growth| growth.started);
+        match (news, path.first()) {
+            (News::Joined(node), _) if root.admit(node, now).is_some() => {
+                root.growths().filter(|growth| growth.tree == tree).for_each(|growth| {
+                    growth.reached.remove(&node);
+                    growth.asked.insert(node, now + RETRY);
+                });
+            }
+            (News::Present, Some(&(node, _))) => {
+                let Some(member) = root.admit(node, now) else { return };
+                if started.is_some() || member.path.is_empty() {
+                    member.path = path;
+                }
+                root.growths()
+                    .filter(|growth| growth.tree == tree)
+                    .for_each(|growth| _ = growth.reached.insert(node));
+            }
+            (News::Left(node), _) => root.forget(node),
+            // A tree that is being built goes round what failed before it.
+            (News::Failed, _) => started.into_iter().for_each(|_| root.update_by(now)),
+            (News::Congested, _) => {
+                started.into_iter().for_each(|started| root.update_by(started + CALM))
+            }
+            (News::Conflict, _) if root.update_at.is_none() => {
+                if let Some(started) = started {
+                    self.router.renumber(tree.stream, started + RETRY);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Starts the next tree, with no branch yet.
+    fn begin(&mut self, stream: Stream) {
+        let (now, source) = (self.now, self.router.id);
+        self.router.last_generation += 1;
+        let generation = self.router.last_generation;
+        let Some(root) = self.router.roots.get_mut(&stream) else { return };
+        let session = SessionId(root.first.0 + (root.updates % u64::from(BLOCK)) as u16);
+        let tree = Tree { source, stream, session, generation };
+        if !self.create(tree, None, PortSet::default()) {
+            self.router.counters.refused += 1;
+            return self.router.renumber(stream, now + RETRY);
+        }
+        let Some(root) = self.router.roots.get_mut(&stream) else { return };
+        root.next =
+            Some(Growth { tree, started: now, reached: BTreeSet::new(), asked: BTreeMap::new() });
+        (root.update_at, root.notifications) = (None, 0);
+    }
+
+    /// Sends setups for the members that its trees do not reach yet.
+    fn ask(&mut self, stream: Stream) {
+        let (now, is_planned) = (self.now, self.router.config.planned);
+        let Some(Root { active, next, members, .. }) = self.router.roots.get_mut(&stream) else {
+            return;
+        };
+        let mut setups = Vec::new();
+        for Growth { tree, reached, asked, .. } in active.iter_mut().chain(next) {
+            let is_whole = is_planned && asked.is_empty();
+            let due = members.iter().filter(|(node, _)| {
+                !reached.contains(node) && asked.get(node).is_none_or(|&time| time <= now)
+            });
+            let wanted = due.map(|(&node, member)| Wanted {
+                via: member.path.get(1).map(|&(satellite, _)| satellite).filter(|_| is_whole),
+                ..Wanted::plain(node)
+            });
+            let wanted: Vec<Wanted> = wanted.collect();
+            asked.extend(wanted.iter().map(|each| (each.node, now + RETRY)));
+            setups.extend((!wanted.is_empty()).then_some((*tree, wanted)));
+        }
+        setups
+            .into_iter()
+            .for_each(|(tree, wanted)| self.branch_out(tree, Walk::default(), wanted));
+    }
+
+    /// Gives the stream to the next tree, if that is ready.
+    fn switch(&mut self, stream: Stream) {
+        let now = self.now;
+        let Some(root) = self.router.roots.get_mut(&stream) else { return };
+        let is_ready = |next: &mut Growth| {
+            let is_whole = root.members.keys().all(|node| next.reached.contains(node));
+            now >= root.held_until && (is_whole || now >= next.started + PATIENCE)
+        };
+        let Some(next) = root.next.take_if(is_ready) else { return };
+        self.network.set_stream(stream, Some(next.tree.session));
+        let has_flowed = root
+            .active
+            .as_ref()
+            .is_some_and(|old| self.network.packets(old.tree.session) != root.flow.0);
+        root.flow =
+            (self.network.packets(next.tree.session), if has_flowed { now } else { root.flow.1 });
+        root.retiring = root.active.replace(next).map(|old| (old.tree, now + LINGER));
+        root.updates += 1;
+    }
+
+    fn tend_root(&mut self, stream: Stream) {
+        let (now, config) = (self.now, self.router.config);
+        let Some(root) = self.router.roots.get_mut(&stream) else { return };
+        let silent = root.members.iter().filter(|(_, member)| member.heard + EXPIRY <= now);
+        silent
+            .map(|(&node, _)| node)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|node| root.forget(node));
+        if root.notifications > config.threshold(root.members.len()) {
+            root.update_by(now);
+        }
+        if let Some((tree, _)) = root.retiring.take_if(|(_, time)| *time <= now) {
+            self.tear_down(tree);
+            return self.tend_root(stream);
+        }
+        let is_due = root.next.is_none()
+            && root.retiring.is_none()
+            && root.update_at.is_some_and(|time| time <= now);
+        let mut refreshed = Vec::new();
+        if root.refresh_at <= now {
+            root.refresh_at = now + REFRESH;
+            refreshed.extend(root.growths().map(|growth| growth.tree));
+            let packets =
+                root.active.as_ref().map(|active| self.network.packets(active.tree.session));
+            if let Some(packets) = packets.filter(|&packets| packets != root.flow.0) {
+                root.flow = (packets, now);
+            } else if now
+                >= root.flow.1.max(root.held_until) + Duration::from_secs(config.idle_s.into())
+            {
+                return self.close_root(stream);
+            }
+        }
+        refreshed.into_iter().for_each(|tree| self.refresh(tree));
+        if is_due {
+            self.begin(stream);
+        }
+        self.ask(stream);
+        self.switch(stream);
+    }
+
+    fn close_root(&mut self, stream: Stream) {
+        let Some(root) = self.router.roots.remove(&stream) else { return };
+        self.network.set_stream(stream, None);
+        self.router.announce([stream]);
+        root.trees().for_each(|tree| self.tear_down(tree));
+    }
+
+    pub fn tend_roots(&mut self) {
+        for stream in self.router.roots.keys().copied().collect::<Vec<_>>() {
+            self.tend_root(stream);
+        }
+    }
+}
