@@ -23,10 +23,13 @@ mod lab {
     mod control;
     mod daemon;
     mod decode;
+    mod deployment;
     mod emulator;
+    mod faults;
     mod framing;
     mod line;
     mod lsp;
+    mod management;
     mod multicast;
     mod ospf;
     mod plan;
@@ -36,4 +39,5 @@ mod lab {
     mod services;
     mod sim;
     mod trees;
+    mod view;
 }

@@ -182,6 +182,8 @@ fn as_written(
         oam: Some(unplaced(scenario.file.oam.unwrap_or(Oam { interval_ms }))),
         ospf: runs_ospf.then(|| ospf.unwrap_or(unplaced(Default::default()))),
         multicast_routing: scenario.file.multicast_routing.clone(),
+        snmp: section.snmp.clone(),
+        metrics: section.metrics,
         bgp: None,
         apr: None,
         dcn: Some(unplaced(schema::Dcn {

@@ -7,6 +7,7 @@ use orbway_dataplane::{Framing, PortKind, XdpChoice};
 use orbway_link::units::Rate;
 use orbway_node::{
     Error, Result,
+    config::monitor::{Metrics, Snmp},
     config::schema::{
         DestinationSection, LabelSection, Limits, MulticastSection, Network, Oam, RouteSection,
     },
@@ -143,6 +144,8 @@ pub(crate) struct NodeSection {
     pub longitude: Option<f64>,
     pub elevation_m: Option<f64>,
     pub orbit: Option<Orbit>,
+    pub snmp: Option<Spanned<Snmp>>,
+    pub metrics: Option<Metrics>,
     pub ospf: Option<Spanned<orbway_ospf::config::Config>>,
     pub asn: Option<Asn>,
     #[serde(default)]
@@ -175,6 +178,8 @@ impl NodeSection {
             longitude: None,
             elevation_m: None,
             orbit: None,
+            snmp: None,
+            metrics: None,
             ospf: None,
             id: None,
             xdp: None,

@@ -1,6 +1,7 @@
 //! What the tests are built from.
 
 pub mod group;
+pub mod http;
 pub mod lab;
 pub mod node;
 pub mod packet;

@@ -25,18 +25,20 @@ pub fn run(config: &Path, trace: bool) -> Result<()> {
     let mut config = Config::read(config)?;
     config.spec.trace |= trace;
     start_logging();
-    orbway_node::run(config)
+    orbway_node::run_with(config, orbway_monitor::start)
 }
 
 pub fn start_logging() {
     let level = std::env::var("ORBWAY_LOG").ok().and_then(|level| level.parse().ok());
-    tracing_subscriber::fmt()
+    let logger = tracing_subscriber::fmt()
         .with_max_level(level.unwrap_or(tracing::Level::INFO))
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal())
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
+        .log_internal_errors(false);
+    match std::env::var("ORBWAY_LOG_FORMAT").as_deref() {
+        Ok("json") => logger.json().flatten_event(true).with_span_list(false).init(),
+        _ => logger.with_target(false).init(),
+    }
 }
 
 pub fn check(context: &Context, file: &Path) -> Result<()> {

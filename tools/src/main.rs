@@ -8,17 +8,19 @@ mod entries;
 mod frame;
 mod lab;
 mod lsp;
+mod manual;
 mod ospf;
 mod output;
 mod plan;
 mod route;
 mod show;
 mod sim;
+mod top;
 mod trees;
 
 use std::{path::PathBuf, process::ExitCode};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use orbway_node::{Error, Result};
 
 use crate::context::Context;
@@ -93,6 +95,8 @@ enum Command {
     /// A node's state
     #[command(subcommand)]
     Show(show::Command),
+    /// Watch a node's busiest ports and paths
+    Top(top::Options),
     /// AOS frames in files, ours and other missions'
     #[command(subcommand)]
     Frame(frame::Command),
@@ -107,6 +111,14 @@ enum Command {
     /// Measure Orbway beside the alternatives, on this machine
     #[command(subcommand)]
     Bench(bench::Command),
+    /// Print a shell's completions
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages
+    #[command(hide = true)]
+    Man { folder: PathBuf },
 }
 
 fn run(Arguments { context, command }: Arguments) -> Result<()> {
@@ -121,6 +133,7 @@ fn run(Arguments { context, command }: Arguments) -> Result<()> {
             | Command::Plan(_)
             | Command::Lsp(_)
             | Command::Show(_)
+            | Command::Top(_)
     );
     if context.remote.is_some() && !is_for_tables {
         return Err(Error::input(
@@ -145,6 +158,9 @@ fn run(Arguments { context, command }: Arguments) -> Result<()> {
             .reload()
             .and_then(|()| context.print(&serde_json::json!({}), || "reloaded".into())),
         Command::Show(command) => command.run(&context),
+        Command::Top(options) => top::run(&context, &options),
+        Command::Completions { shell } => manual::completions(Arguments::command(), shell),
+        Command::Man { folder } => manual::pages(Arguments::command(), &folder),
         Command::Frame(command) => command.run(&context),
         Command::Lab(command) => command.run(&context),
         Command::Trace(options) => lab::trace::run(&context, &options),

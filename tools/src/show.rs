@@ -109,6 +109,24 @@ fn reason_rows(port: &PortCounters) -> impl Iterator<Item = [String; 5]> {
     })
 }
 
+/// The traffic of each label, far gateway, session and label path.
+pub fn paths(counters: &Counters) -> impl Iterator<Item = (String, Traffic)> {
+    let labels = counters.labels.iter().map(|each| {
+        let port = each.port.map(|port| format!(" on port {port}")).unwrap_or_default();
+        (format!("{} label {}{port}", each.operation, each.label), each.traffic)
+    });
+    let destinations = counters
+        .destinations
+        .iter()
+        .map(|each| (format!("datagrams to {}", each.node), each.traffic));
+    let sessions =
+        counters.sessions.iter().map(|each| (format!("session {}", each.session), each.traffic));
+    labels
+        .chain(destinations)
+        .chain(sessions)
+        .chain(counters.paths.iter().map(|each| (format!("path {}", each.name), each.traffic)))
+}
+
 fn counter_tables(counters: &Counters) -> String {
     let ports = counters.ports.iter().map(|port| {
         let (Traffic { packets, bytes }, sent) = (port.received, port.sent);
@@ -121,20 +139,7 @@ fn counter_tables(counters: &Counters) -> String {
         ports,
     )];
 
-    let labels = counters.labels.iter().map(|each| {
-        let port = each.port.map(|port| format!(" on port {port}")).unwrap_or_default();
-        (format!("{} label {}{port}", each.operation, each.label), each.traffic)
-    });
-    let destinations = counters
-        .destinations
-        .iter()
-        .map(|each| (format!("datagrams to {}", each.node), each.traffic));
-    let sessions =
-        counters.sessions.iter().map(|each| (format!("session {}", each.session), each.traffic));
-    let paths: Vec<_> = labels
-        .chain(destinations)
-        .chain(sessions)
-        .chain(counters.paths.iter().map(|each| (format!("path {}", each.name), each.traffic)))
+    let paths: Vec<_> = paths(counters)
         .map(|(path, traffic)| [path, traffic.packets.to_string(), traffic.bytes.to_string()])
         .collect();
     tables.extend((!paths.is_empty()).then(|| table(["PATH", ">PACKETS", ">BYTES"], paths)));

@@ -35,6 +35,7 @@ pub(super) enum Request {
     Plan(String),
     State,
     Links(Option<usize>),
+    Places,
     ChangeLink(Between, LinkChange),
     SetFailed(usize, bool),
     SetPace(Pace),
@@ -194,6 +195,11 @@ impl Remote {
     /// Both directions of every link, or of those of one node.
     pub fn links(&self, node: Option<usize>) -> Result<Vec<LinkState>> {
         self.call(&Request::Links(node))
+    }
+
+    /// By node, the latitude and longitude that it is over, if it has a place.
+    pub fn places(&self) -> Result<Vec<Option<[f64; 2]>>> {
+        self.call(&Request::Places)
     }
 
     pub fn set_pace(&self, pace: Pace) -> Result<()> {

@@ -363,6 +363,18 @@ impl<'a> Control<'a> {
         }
     }
 
+    pub fn places(&self) -> Vec<Option<[f64; 2]>> {
+        let flown =
+            self.flight.as_ref().map(|flight| flight.positions(self.shown)).unwrap_or_default();
+        let place = |(index, node): (usize, &crate::Node)| {
+            let in_flight = flown.get(index).copied().filter(|_| node.antennas.is_some());
+            let position =
+                in_flight.or(node.body.as_ref().map(|body| body.position(self.shown)))?;
+            Some([position.latitude(), position.longitude()])
+        };
+        self.lab.topology.nodes.iter().enumerate().map(place).collect()
+    }
+
     pub fn links(&self, node: Option<usize>) -> Vec<LinkState> {
         let emulator = lock(self.emulator);
         let carries = |Setting { is_cut, conditions, .. }: Setting| {

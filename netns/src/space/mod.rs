@@ -182,6 +182,7 @@ impl Server<'_> {
                 Message::answer(self.lab.topology.index_of(&name).map(|node| control().plan(node)))
             }
             Request::State => Message::answer(Ok(control().state())),
+            Request::Places => Message::answer(Ok(control().places())),
             Request::Links(node) => Message::answer(Ok(control().links(node))),
             Request::ChangeLink(between, change) => {
                 Message::answer(control().change_link(&between, change))

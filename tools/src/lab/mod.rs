@@ -4,6 +4,7 @@ mod capture;
 mod clock;
 mod links;
 pub mod trace;
+mod view;
 
 use std::{env, ffi::OsString, io, os::unix::process::CommandExt, path::PathBuf, process};
 
@@ -121,6 +122,8 @@ pub enum Command {
     },
     /// Write the frames that cross a link to a pcapng file
     Capture(capture::Options),
+    /// Serve a live map of the lab to a browser
+    View(view::Options),
     /// One of the lab's own processes
     #[command(hide = true)]
     Helper { fleet: Option<usize> },
@@ -188,6 +191,7 @@ impl Command {
             }
             Self::Clock { command } => clock::run(context, command),
             Self::Capture(options) => capture::run(context, options),
+            Self::View(options) => view::run(context, &options),
             Self::Helper { fleet } => {
                 daemon::start_logging();
                 fleet.map_or(Helper::Space, Helper::Fleet).run(lab, &this_binary()?)

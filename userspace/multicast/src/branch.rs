@@ -53,6 +53,7 @@ impl Turn<'_> {
             expires: self.now + EXPIRY,
         };
         let is_set = self.network.set_session(tree.session, Some(entry.flags()));
+        self.router.edition += 1;
         self.router.entries.extend(is_set.then_some((tree.session, entry)));
         is_set
     }
@@ -69,13 +70,16 @@ impl Turn<'_> {
         let before = entry.flags();
         change(entry);
         let flags = entry.flags();
-        if flags != before && !self.network.set_session(tree.session, Some(flags)) {
-            self.router.counters.refused += 1;
+        if flags != before {
+            self.router.edition += 1;
+            self.router.counters.refused +=
+                u64::from(!self.network.set_session(tree.session, Some(flags)));
         }
     }
 
     pub fn remove(&mut self, tree: Tree) -> Option<Entry> {
         self.entry(tree)?;
+        self.router.edition += 1;
         self.network.set_session(tree.session, None);
         self.router.entries.remove(&tree.session)
     }
@@ -187,7 +191,13 @@ impl Turn<'_> {
         for tree in self.trees(|entry| entry.parent.is_some() && entry.expires <= now) {
             self.tear_down(tree);
         }
-        for tree in self.trees(|entry| entry.local != self.local_ports(entry.tree)) {
+        self.router.relearning_until.take_if(|time| *time <= now);
+        let knows_listeners = self.router.relearning_until.is_none();
+        let is_outdated = |entry: &Entry| {
+            let local = self.local_ports(entry.tree);
+            local != entry.local && (knows_listeners || local.0 & entry.local.0 == entry.local.0)
+        };
+        for tree in self.trees(is_outdated) {
             let local = self.local_ports(tree);
             self.change(tree, |entry| entry.local = local);
             match local == PortSet::default() {

@@ -14,6 +14,7 @@ pub mod message;
 pub mod model;
 mod moves;
 pub mod report;
+mod restart;
 mod root;
 mod router;
 mod setup;
@@ -24,6 +25,7 @@ use std::{fmt, net::IpAddr, time::Duration};
 pub use config::Config;
 use orbway_orbit::{Location, PolarGrid};
 use orbway_wire::{NodeId, Port, PortSet, SessionId};
+pub use restart::Saved;
 pub use router::{Outgoing, Router};
 use serde::{Deserialize, Serialize};
 
@@ -58,7 +60,7 @@ impl fmt::Display for Stream {
 }
 
 /// One tree of a stream. An update builds the next beside it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tree {
     /// Its root.
     pub source: NodeId,

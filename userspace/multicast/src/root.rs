@@ -15,6 +15,7 @@ use crate::{
     EXPIRY, MOST_MEMBERS, MOST_STREAMS, REFRESH, RETRY, Stream, Tree,
     directory::BLOCK,
     message::{Hop, News, Walk, Wanted},
+    restart::RELEARNING,
     router::Turn,
 };
 
@@ -59,7 +60,30 @@ pub struct Root {
     flow: (u64, Instant),
 }
 
+impl Growth {
+    fn new(tree: Tree, started: Instant) -> Self {
+        Self { tree, started, reached: BTreeSet::new(), asked: BTreeMap::new() }
+    }
+}
+
 impl Root {
+    fn new(port: Port, first: SessionId, now: Instant) -> Self {
+        Self {
+            port,
+            first,
+            members: BTreeMap::new(),
+            active: None,
+            next: None,
+            retiring: None,
+            notifications: 0,
+            updates: 0,
+            update_at: None,
+            held_until: now,
+            refresh_at: now + REFRESH,
+            flow: (0, now),
+        }
+    }
+
     fn growths(&mut self) -> impl Iterator<Item = &mut Growth> {
         self.active.iter_mut().chain(&mut self.next)
     }
@@ -105,23 +129,24 @@ impl Turn<'_> {
             router.counters.streams_refused += 1;
             return false;
         };
-        let root = Root {
-            port,
-            first,
-            members: BTreeMap::new(),
-            active: None,
-            next: None,
-            retiring: None,
-            notifications: 0,
-            updates: 0,
-            update_at: Some(now),
-            held_until: now + Duration::from_millis(router.config.hold_ms.into()),
-            refresh_at: now + REFRESH,
-            flow: (0, now),
-        };
-        router.roots.insert(stream, root);
+        let held_until = now + Duration::from_millis(router.config.hold_ms.into());
+        router.roots.insert(
+            stream,
+            Root { update_at: Some(now), held_until, ..Root::new(port, first, now) },
+        );
         router.announce([stream]);
         true
+    }
+
+    /// Goes on with an earlier daemon's tree. No other takes its place until its members are known.
+    pub fn adopt_root(&mut self, tree: Tree, port: Port) {
+        let (now, first) = (self.now, SessionId(tree.session.0 / BLOCK * BLOCK));
+        let (active, held_until) = (Some(Growth::new(tree, now)), now + RELEARNING);
+        self.router.roots.insert(
+            tree.stream,
+            Root { active, updates: 1, held_until, refresh_at: now, ..Root::new(port, first, now) },
+        );
+        self.network.set_stream(tree.stream, Some(tree.session));
     }
 
     /// Takes a member whose request met no tree on its way.
@@ -173,15 +198,20 @@ impl Turn<'_> {
         self.router.last_generation += 1;
         let generation = self.router.last_generation;
         let Some(root) = self.router.roots.get_mut(&stream) else { return };
-        let session = SessionId(root.first.0 + (root.updates % u64::from(BLOCK)) as u16);
+        let session = SessionId(
+            root.first.0
+                + root
+                    .active
+                    .as_ref()
+                    .map_or(0, |active| (active.tree.session.0 % BLOCK + 1) % BLOCK),
+        );
         let tree = Tree { source, stream, session, generation };
         if !self.create(tree, None, PortSet::default()) {
             self.router.counters.refused += 1;
             return self.router.renumber(stream, now + RETRY);
         }
         let Some(root) = self.router.roots.get_mut(&stream) else { return };
-        root.next =
-            Some(Growth { tree, started: now, reached: BTreeSet::new(), asked: BTreeMap::new() });
+        root.next = Some(Growth::new(tree, now));
         (root.update_at, root.notifications) = (None, 0);
     }
 
@@ -228,6 +258,7 @@ impl Turn<'_> {
             (self.network.packets(next.tree.session), if has_flowed { now } else { root.flow.1 });
         root.retiring = root.active.replace(next).map(|old| (old.tree, now + LINGER));
         root.updates += 1;
+        self.router.edition += 1;
     }
 
     fn tend_root(&mut self, stream: Stream) {

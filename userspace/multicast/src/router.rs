@@ -51,6 +51,9 @@ pub struct Router {
     pub(crate) outgoing: VecDeque<Outgoing>,
     pub(crate) counters: Counters,
     pub(crate) is_dirty: bool,
+    pub(crate) edition: u64,
+    /// Until when a restarted daemon trusts its predecessor's listeners.
+    pub(crate) relearning_until: Option<Instant>,
     up: PortSet,
     tick_at: Option<Instant>,
 }
@@ -78,12 +81,14 @@ impl Router {
             outgoing: VecDeque::new(),
             counters: Counters::default(),
             is_dirty: false,
+            edition: 0,
+            relearning_until: None,
             up: PortSet::default(),
             tick_at: None,
         }
     }
 
-    fn turn<'a>(&'a mut self, network: &'a mut dyn Network, now: Instant) -> Turn<'a> {
+    pub(crate) fn turn<'a>(&'a mut self, network: &'a mut dyn Network, now: Instant) -> Turn<'a> {
         self.is_dirty = true;
         Turn { router: self, network, now }
     }

@@ -27,6 +27,7 @@ use crate::{
         server::{Call, Listener},
     },
     doctor, host,
+    keepsake::Keepsake,
     plan::Guidance,
     protocols,
     requests::{self, Caller, Outstanding},
@@ -62,11 +63,17 @@ fn runtime() -> Result<Runtime> {
 /// Runs a node in the calling thread's namespace, until SIGTERM, SIGINT or a request to stop or to
 /// detach. Unless it was detached, its programs go on forwarding.
 pub fn run(config: Config) -> Result<()> {
+    run_with(config, |_| Ok(()))
+}
+
+/// [`run`], which calls `started` once the node forwards and has its addresses.
+pub fn run_with(config: Config, started: impl FnOnce(&Config) -> Result<()>) -> Result<()> {
     runtime()?.block_on(async {
         let mut terminate = signal(SignalKind::terminate()).to("catch SIGTERM")?;
         let mut interrupt = signal(SignalKind::interrupt()).to("catch SIGINT")?;
         let daemon = Daemon::start(config)?;
         doctor::warn_of_problems(&daemon.node.config);
+        started(&daemon.node.config)?;
         tokio::select! {
             () = daemon.serve() => return Ok(()),
             _ = terminate.recv() => {}
@@ -132,7 +139,8 @@ impl Daemon {
         let mut node = Node::start(config, guidance)?;
         let tracer = node.dataplane.tracer()?.map(watch).transpose()?;
         let inbox = watch(node.dataplane.inbox()?)?;
-        info!("{} is forwarding on {} ports", node.config.name, node.config.ports.len());
+        let (name, ports) = (&node.config.name, node.config.ports.len());
+        info!(node = name, ports, "{name} is forwarding on {ports} ports");
         Ok(Self { node, listener, monitor, inbox, tracer, hangup, _lock: lock })
     }
 
@@ -261,6 +269,7 @@ fn remove_all(socket: &Path) -> Result<Vec<String>> {
     host::restore(&netlink, socket)?;
     let _ = [crate::bgp::journal::path(socket), crate::te::journal::path(socket)]
         .map(std::fs::remove_file);
+    let _ = Keepsake::KINDS.map(|kind| std::fs::remove_file(socket.with_extension(kind)));
     Ok(interfaces)
 }
 

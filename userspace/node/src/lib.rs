@@ -13,6 +13,7 @@ pub mod entry;
 mod error;
 mod handover;
 mod host;
+mod keepsake;
 pub mod link_plan;
 mod links;
 mod multicast;
@@ -27,6 +28,6 @@ mod te;
 pub mod toml_file;
 
 pub use config::Config;
-pub use daemon::{detach, run, run_many};
+pub use daemon::{detach, run, run_many, run_with};
 pub use error::{Error, Result};
 pub use node::Node;

@@ -131,6 +131,8 @@ impl Links {
         let (silent, deaf) = (continuity.silent(), continuity.deaf());
         for port in PortSet((silent.0 ^ dataplane.silent().0) & dataplane.connected().0).iter() {
             info!(
+                port = port.number(),
+                up = !silent.contains(port),
                 "port {port} is {}",
                 if silent.contains(port) { "down: its checks go unanswered" } else { "up" }
             );

@@ -103,6 +103,7 @@ impl Node {
         node.set_links(Vec::new());
         node.guide(guidance)?;
         node.restore_paths(Instant::now());
+        node.restore_trees();
         node.bgp =
             Bgp::start(&node.config, &mut node.routing, &mut node.dataplane, Instant::now())?;
         node.dataplane.activate()?;
@@ -180,8 +181,8 @@ impl Node {
     pub fn entries(&self) -> Vec<(Entry, Source)> {
         let configured = self.config.entries.keys().filter(|key| !is_route(key));
         let configured = configured.filter_map(|&key| self.configured(key).cloned());
-        let ways = self.te.iter().flat_map(|te| &te.ways);
-        let found = ways.map(|(&node, &primary)| Entry::Destination {
+        let ways = self.te.iter().flat_map(|te| te.kept_ways.iter());
+        let found = ways.map(|(node, primary)| Entry::Destination {
             node: Some(node),
             primary,
             secondary: None,
@@ -232,8 +233,8 @@ impl Node {
                 let found = self
                     .te
                     .as_ref()
-                    .and_then(|te| te.ways.get(&node))
-                    .map(|&port| Directions::plain(port, port));
+                    .and_then(|te| te.kept_ways.get(node))
+                    .map(|port| Directions::plain(port, port));
                 dataplane.set_destination(node, self.plan.directions(node).or(found));
             }
             (Key::Session(session), _) => dataplane.set_session(session, None, false)?,
@@ -398,7 +399,8 @@ impl Node {
         let interfaces = self.dataplane.netlink().interfaces()?;
         self.dataplane.refresh_ports(&interfaces);
         for port in PortSet(before.0 ^ states(&self.dataplane).0).iter() {
-            info!("port {port} is {}", if before.contains(port) { "down" } else { "up" });
+            let up = !before.contains(port);
+            info!(port = port.number(), up, "port {port} is {}", if up { "up" } else { "down" });
         }
         if self.config.spec.gateway {
             self.survey_ground();

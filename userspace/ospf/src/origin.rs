@@ -22,7 +22,8 @@ use crate::{
     te::{Health, Te, TeLink},
 };
 
-const REFRESH: Duration = Duration::from_secs(1800);
+/// The RFC has 1800 s. Under a link plan, refreshes are nearly all that is flooded.
+const REFRESH: Duration = Duration::from_secs(3000);
 /// Changes that come within this go out together.
 const GATHER: Duration = Duration::from_millis(5);
 /// An LSA changes at most this often, after a burst of [`BURST`].

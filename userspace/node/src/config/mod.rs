@@ -1,5 +1,6 @@
 //! A node's configuration, checked as far as is possible without its interfaces.
 
+pub mod monitor;
 pub mod schema;
 pub mod service;
 
@@ -66,6 +67,10 @@ pub struct Config {
     pub is_manageable: bool,
     /// Its OSPF and CR-LDP.
     pub te: Option<orbway_te::Setup>,
+    /// Its SNMP agent.
+    pub snmp: Option<monitor::Snmp>,
+    /// Where it serves metrics.
+    pub metrics: Option<monitor::Metrics>,
     /// Its multicast routing.
     pub multicast: Option<orbway_multicast::Config>,
     /// Its BGP speaker, and how that joins the peer gateways.
@@ -161,6 +166,12 @@ impl Config {
                 != Some(false),
             te: None,
             multicast: None,
+            snmp: file
+                .snmp
+                .as_ref()
+                .map(|snmp| source.check(snmp, |snmp| snmp.check().map(|()| snmp.clone())))
+                .transpose()?,
+            metrics: file.metrics,
             bgp: None,
             apr: None,
             services: Vec::new(),

@@ -28,6 +28,8 @@ pub struct File {
     pub dcn: Option<Spanned<Dcn>>,
     pub ospf: Option<Spanned<orbway_ospf::config::Config>>,
     pub multicast_routing: Option<Spanned<orbway_multicast::Config>>,
+    pub snmp: Option<Spanned<super::monitor::Snmp>>,
+    pub metrics: Option<super::monitor::Metrics>,
     pub bgp: Option<Spanned<orbway_bgp::Config>>,
     pub apr: Option<Spanned<orbway_bgp::config::Register>>,
     #[serde(default)]

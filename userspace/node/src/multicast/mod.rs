@@ -8,7 +8,7 @@ use std::{
     time::Instant,
 };
 
-use orbway_link::dcn;
+use orbway_link::{dcn, earliest};
 use orbway_multicast::{Outgoing, Router, Stream};
 use orbway_wire::Port;
 
@@ -18,6 +18,7 @@ use self::{
 };
 use crate::{
     Node, Result,
+    keepsake::Keepsake,
     links::{MULTICAST, wall_clock},
 };
 
@@ -26,6 +27,7 @@ pub struct Multicast {
     ground: Ground,
     /// The streams that have just been given a session.
     started: Vec<Stream>,
+    keepsake: Keepsake,
 }
 
 impl Node {
@@ -33,8 +35,12 @@ impl Node {
     pub(crate) fn start_multicast(&mut self) -> Result<()> {
         let Some(config) = self.config.multicast else { return Ok(()) };
         let router = Router::new(self.config.spec.id, config, wall_clock());
-        self.multicast =
-            Some(Multicast { router, ground: Ground::open(&self.dataplane)?, started: Vec::new() });
+        self.multicast = Some(Multicast {
+            router,
+            ground: Ground::open(&self.dataplane)?,
+            started: Vec::new(),
+            keepsake: Keepsake::new(&self.config.socket, "trees"),
+        });
         Ok(())
     }
 
@@ -42,7 +48,7 @@ impl Node {
         &mut self,
         work: impl FnOnce(&mut Router, &mut Ground, &mut Tables<'_>, Instant) -> T,
     ) -> Option<T> {
-        let Multicast { router, ground, started } = self.multicast.as_mut()?;
+        let Multicast { router, ground, started, .. } = self.multicast.as_mut()?;
         let mut tables = Tables {
             dataplane: &mut self.dataplane,
             dcn: self.links.dcn.as_ref(),
@@ -51,6 +57,18 @@ impl Node {
             started,
         };
         Some(work(router, ground, &mut tables, Instant::now()))
+    }
+
+    /// Puts the last daemon's trees in the tables, before those are in use.
+    pub(crate) fn restore_trees(&mut self) {
+        if let Some(saved) = self
+            .multicast
+            .as_ref()
+            .filter(|_| self.dataplane.has_predecessor())
+            .and_then(|each| each.keepsake.read())
+        {
+            self.with_multicast(|router, _, tables, now| router.restore(saved, tables, now));
+        }
     }
 
     /// Tells the queriers the ground ports' addresses.
@@ -106,7 +124,7 @@ impl Node {
     /// Does what is due, and returns when more will be. What finds no room in the DCN is repeated later.
     pub(crate) fn run_multicast(&mut self) -> Option<Instant> {
         self.with_multicast(|router, _, tables, now| router.poll(tables, now))?;
-        let Multicast { router, ground, started } = self.multicast.as_mut()?;
+        let Multicast { router, ground, started, keepsake } = self.multicast.as_mut()?;
         started.drain(..).for_each(|stream| ground.release(stream));
         while let Some(outgoing) = router.next_outgoing() {
             let _ = match (outgoing, &mut self.links.dcn) {
@@ -123,6 +141,9 @@ impl Node {
                 _ => Ok(()),
             };
         }
-        router.deadline()
+        earliest([
+            keepsake.follow(router.edition(), Instant::now(), || router.save()),
+            router.deadline(),
+        ])
     }
 }

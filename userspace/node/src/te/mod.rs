@@ -1,5 +1,6 @@
 //! Runs OSPF and CR-LDP on the node's ports, its DCN and its tables.
 
+mod grace;
 mod ground;
 pub mod journal;
 mod requests;
@@ -14,7 +15,7 @@ use std::{
 use orbway_dataplane::PortKind;
 use orbway_link::{earliest, units::Rate};
 use orbway_ospf::{
-    Condition,
+    Condition, NextHop,
     plan::{Clock, Time},
 };
 use orbway_routes::Prefix;
@@ -23,8 +24,8 @@ use orbway_wire::{NodeId, Port, TunnelId};
 use tracing::warn;
 
 pub use self::requests::{FarEnd, NewPath, PlanStatus, TeRequest};
-use self::{ground::Ground, journal::Journal, tables::Tables};
-use crate::{Node, Result, entry::Key, links::wall_clock, requests::Caller};
+use self::{grace::Graced, ground::Ground, journal::Journal, tables::Tables};
+use crate::{Node, Result, entry::Key, keepsake::Keepsake, links::wall_clock, requests::Caller};
 
 /// The least time between two computations of routes. It is ten times the last, if that is more.
 const COMPUTE_EVERY: Duration = Duration::from_millis(10);
@@ -38,8 +39,16 @@ pub struct Te {
     fecs: BTreeMap<TunnelId, Vec<Prefix>>,
     /// By path, who waits to hear what became of it.
     callers: BTreeMap<String, Caller>,
-    /// The management routes, which datagrams take too where nothing else says how.
+    /// The management routes.
     pub ways: BTreeMap<NodeId, Port>,
+    /// Those as datagrams take them, where nothing else says how.
+    pub kept_ways: Graced<NodeId, Port>,
+    kept_routes: Graced<Prefix, NextHop>,
+    /// When the first of those that are only kept is to go.
+    expiry: Option<Instant>,
+    /// How often they have changed.
+    edition: u64,
+    keepsake: Keepsake,
     /// OSPF's generation at the last computation, and when the next may be.
     computed: (u64, Instant),
     /// Whether a lab sets the clock, and not the system.
@@ -60,6 +69,9 @@ impl Node {
     /// Starts OSPF and CR-LDP, if the node has them.
     pub(crate) fn start_te(&mut self, now: Instant) -> Result<()> {
         let Some(setup) = self.config.te.clone() else { return Ok(()) };
+        let keepsake = Keepsake::new(&self.config.socket, "ospf");
+        let (ways, routes): (Vec<_>, Vec<_>) =
+            keepsake.read().filter(|_| self.dataplane.has_predecessor()).unwrap_or_default();
         self.te = Some(Te {
             ground: Ground::open(&setup, &self.dataplane)?,
             router: Router::new(setup, system_clock(now), fastrand::u16(..), now),
@@ -67,6 +79,11 @@ impl Node {
             fecs: BTreeMap::new(),
             callers: BTreeMap::new(),
             ways: BTreeMap::new(),
+            expiry: None,
+            edition: 0,
+            kept_ways: Graced::inherited(ways, now),
+            kept_routes: Graced::inherited(routes, now),
+            keepsake,
             computed: (0, now),
             is_clock_guided: false,
         });
@@ -82,6 +99,7 @@ impl Node {
         for problem in te.router.restore(lsps, self.definitions.values().cloned().collect(), now) {
             warn!("{problem}");
         }
+        self.install_ways(&BTreeMap::new());
         self.run_te(now);
     }
 
@@ -129,7 +147,10 @@ impl Node {
         let computation = self.compute_routes(now);
         self.send_te_messages(now);
         self.report_outcomes(now);
-        earliest([self.te.as_ref()?.router.deadline(), computation])
+        let te = self.te.as_mut()?;
+        let kept =
+            || (te.kept_ways.iter().collect::<Vec<_>>(), te.kept_routes.iter().collect::<Vec<_>>());
+        earliest([te.keepsake.follow(te.edition, now, kept), te.router.deadline(), computation])
     }
 
     /// What finds no room is sent again by its protocol.
@@ -157,35 +178,49 @@ impl Node {
     fn compute_routes(&mut self, now: Instant) -> Option<Instant> {
         let te = self.te.as_mut()?;
         let generation = te.router.ospf.generation();
-        if generation == te.computed.0 {
-            return None;
+        if generation == te.computed.0 && te.expiry.is_none_or(|time| now < time) {
+            return te.expiry;
         } else if now < te.computed.1 {
             return Some(te.computed.1);
         }
         let (started, topology) = (Instant::now(), te.router.topology(now));
-        let ways = topology
-            .management(self.config.spec.id)
-            .into_iter()
-            .map(|(node, (_, port))| (node, port));
-        let old = std::mem::replace(&mut te.ways, ways.collect());
+        let ways = topology.management(self.config.spec.id).into_iter();
+        te.ways = ways.map(|(node, (_, port))| (node, port)).collect();
         self.links.dcn.iter_mut().for_each(|dcn| dcn.routes = te.ways.clone());
-        let nodes =
-            old.keys().chain(te.ways.keys()).filter(|node| old.get(node) != te.ways.get(node));
-        let changed: BTreeSet<NodeId> = nodes.copied().collect();
+        let (old, old_routes): (_, Vec<_>) =
+            (te.kept_ways.iter().collect(), te.kept_routes.iter().collect());
+        te.kept_ways.renew(te.ways.clone(), |_| true, now);
         if self.config.spec.gateway {
             let routes = te.router.ospf.routes(&topology);
-            Tables {
-                dataplane: &mut self.dataplane,
-                routing: &mut self.routing,
-                fecs: &mut te.fecs,
-            }
-            .set_routes(&routes);
+            let is_cut_off =
+                |next_hop| matches!(next_hop, NextHop::Node(node) if !te.ways.contains_key(&node));
+            te.kept_routes.renew(
+                routes.iter().map(|(prefix, route)| (prefix, route.next_hop)),
+                is_cut_off,
+                now,
+            );
         }
+        te.edition += u64::from(
+            !te.kept_ways.iter().eq(BTreeMap::clone(&old)) || !te.kept_routes.iter().eq(old_routes),
+        );
+        te.expiry = earliest([te.kept_ways.deadline(), te.kept_routes.deadline()]);
         te.computed = (generation, now + COMPUTE_EVERY.max(10 * started.elapsed()));
+        self.install_ways(&old);
+        self.te.as_ref()?.expiry
+    }
+
+    /// Puts OSPF's routes in the tables, and the ways that differ from `old`.
+    fn install_ways(&mut self, old: &BTreeMap<NodeId, Port>) {
+        let Self { te: Some(te), dataplane, routing, .. } = self else { return };
+        if dataplane.spec().gateway {
+            Tables { dataplane, routing, fecs: &mut te.fecs }.set_routes(&te.kept_routes);
+        }
+        let nodes = old.keys().copied().chain(te.kept_ways.iter().map(|(node, _)| node));
+        let changed: BTreeSet<NodeId> =
+            nodes.filter(|&node| old.get(&node).copied() != te.kept_ways.get(node)).collect();
         for node in changed {
             let _ =
                 self.install(Key::Destination(Some(node))).inspect_err(|error| warn!("{error}"));
         }
-        None
     }
 }

@@ -199,7 +199,7 @@ impl Node {
                     Message::answer(Err::<(), _>(error))
                 }
                 (Outcome::Up, _) => {
-                    info!("the path `{name}` is up");
+                    info!(path = name, up = true, "the path `{name}` is up");
                     Message::answer(Ok(te.router.statuses(Some(name), peers, now).pop()))
                 }
                 (Outcome::Deleted, _) => Message::answer(Ok(())),

@@ -5,12 +5,13 @@ use std::collections::BTreeMap;
 use orbway_dataplane::{Dataplane, TunnelSpec};
 use orbway_ldp::Spec;
 use orbway_link::units::Rate;
-use orbway_ospf::{NextHop, Route};
-use orbway_routes::{Prefix, PrefixTable, Target};
+use orbway_ospf::NextHop;
+use orbway_routes::{Prefix, Target};
 use orbway_te::{Forwarder, Tunnel};
 use orbway_wire::{Label, Port, TunnelId};
 use tracing::warn;
 
+use super::grace::Graced;
 use crate::{
     Result,
     routing::{Routing, Source},
@@ -46,8 +47,8 @@ impl Tables<'_> {
     }
 
     /// Makes OSPF's routes those of `routes`.
-    pub fn set_routes(&mut self, routes: &PrefixTable<Route>) {
-        let target = |route: &Route| match route.next_hop {
+    pub fn set_routes(&mut self, routes: &Graced<Prefix, NextHop>) {
+        let target = |next_hop| match next_hop {
             NextHop::Here => None,
             NextHop::Node(node) => Some(Target::Node(node)),
             NextHop::Router(port, address) => {

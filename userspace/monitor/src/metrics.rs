@@ -1,0 +1,252 @@
+//! A node's state in the text format of Prometheus.
+
+use std::{collections::BTreeMap, net::SocketAddr, thread};
+
+use orbway_node::{
+    Error, Result,
+    control::{BgpRequest, Client, Counters, TeRequest},
+};
+use orbway_te::report::PathStatus;
+use orbway_wire::counters::Traffic;
+use prometheus::{
+    TextEncoder,
+    proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType},
+};
+use serde::Serialize;
+
+use crate::{http, reach, word};
+
+type Labels<'a> = &'a [(&'a str, &'a dyn ToString)];
+
+#[derive(Default)]
+struct Scrape(BTreeMap<String, MetricFamily>);
+
+impl Scrape {
+    /// Adds a sample. A name that ends in `_total` is a counter's.
+    fn add(&mut self, name: &str, help: &str, labels: Labels<'_>, value: f64) {
+        let pair = |(name, value): &(&str, &dyn ToString)| {
+            let mut pair = LabelPair::default();
+            pair.set_name((*name).into());
+            pair.set_value(value.to_string());
+            pair
+        };
+        let (mut metric, family) = (
+            Metric::from_label(labels.iter().map(pair).collect()),
+            self.0.entry(name.into()).or_default(),
+        );
+        family.set_name(format!("orbway_{name}"));
+        family.set_help(help.into());
+        if name.ends_with("_total") {
+            let mut counter = Counter::default();
+            counter.set_value(value);
+            metric.set_counter(counter);
+            family.set_field_type(MetricType::COUNTER);
+        } else {
+            let mut gauge = Gauge::default();
+            gauge.set_value(value);
+            metric.set_gauge(gauge);
+            family.set_field_type(MetricType::GAUGE);
+        }
+        family.mut_metric().push(metric);
+    }
+
+    fn traffic(&mut self, name: &str, what: &str, labels: Labels<'_>, traffic: Traffic) {
+        self.add(
+            &format!("{name}_packets_total"),
+            &format!("Packets {what}."),
+            labels,
+            traffic.packets as f64,
+        );
+        self.add(
+            &format!("{name}_bytes_total"),
+            &format!("Octets {what}."),
+            labels,
+            traffic.bytes as f64,
+        );
+    }
+
+    /// Each of a protocol's counters.
+    fn events(&mut self, protocol: &str, counters: impl Serialize) {
+        for (name, value) in serde_json::json!(counters).as_object().into_iter().flatten() {
+            let help = format!("The counter {name} of {protocol}.");
+            self.add(
+                &format!("{protocol}_{name}_total"),
+                &help,
+                &[],
+                value.as_f64().unwrap_or_default(),
+            );
+        }
+    }
+
+    fn forwarding(&mut self, counters: &Counters) {
+        for each in &counters.ports {
+            let port: (_, &dyn ToString) = ("port", &each.port);
+            self.traffic("port_received", "that came by a port", &[port], each.received);
+            self.traffic("port_sent", "that XDP sent by a port", &[port], each.sent);
+            for (reason, &count) in
+                each.dropped.iter().chain([(&"driver".into(), &each.driver_dropped)])
+            {
+                self.add(
+                    "dropped_packets_total",
+                    "Packets that were dropped.",
+                    &[port, ("reason", reason)],
+                    count as f64,
+                );
+            }
+            for (reason, &count) in &each.passed {
+                self.add(
+                    "passed_packets_total",
+                    "Packets that XDP gave to the kernel.",
+                    &[port, ("reason", reason)],
+                    count as f64,
+                );
+            }
+        }
+        for each in &counters.labels {
+            let port = each.port.map(|port| port.to_string()).unwrap_or_default();
+            self.traffic(
+                "label",
+                "with a label",
+                &[("label", &each.label), ("operation", &each.operation), ("port", &port)],
+                each.traffic,
+            );
+        }
+        for each in &counters.destinations {
+            self.traffic("destination", "sent as datagrams", &[("node", &each.node)], each.traffic);
+        }
+        for each in &counters.sessions {
+            self.traffic(
+                "session",
+                "of a multicast session",
+                &[("session", &each.session)],
+                each.traffic,
+            );
+        }
+        // Paths of two heads can have one name.
+        let mut paths = BTreeMap::<_, Traffic>::new();
+        counters
+            .paths
+            .iter()
+            .for_each(|each| *paths.entry(&each.name).or_default() += each.traffic);
+        for (name, traffic) in paths {
+            self.traffic("path", "that entered a label path", &[("path", name)], traffic);
+        }
+        self.events("dcn", counters.dcn);
+        self.events("ldp", counters.ldp);
+    }
+
+    /// A protocol that the node does not run refuses its request, and has no metrics.
+    fn protocols(&mut self, client: &Client) {
+        if let Ok(bgp) = client.bgp::<orbway_bgp::report::Summary>(BgpRequest::Summary) {
+            for each in &bgp.neighbors {
+                let labels: Labels<'_> =
+                    &[("neighbor", &each.address), ("asn", &each.asn), ("kind", &each.kind)];
+                self.add(
+                    "bgp_session_up",
+                    "Whether a session is established.",
+                    labels,
+                    (each.state == "established").into(),
+                );
+                self.add(
+                    "bgp_accepted_prefixes",
+                    "The prefixes that policy took from it.",
+                    labels,
+                    each.accepted as f64,
+                );
+                self.add(
+                    "bgp_updates_received_total",
+                    "The UPDATEs that it has sent.",
+                    labels,
+                    each.updates_received as f64,
+                );
+            }
+        }
+        if let Ok(ospf) = client.te::<orbway_ospf::report::Summary>(TeRequest::Summary) {
+            for each in &ospf.neighbors {
+                self.add(
+                    "ospf_adjacency_full",
+                    "Whether a port's neighbour is Full.",
+                    &[("port", &each.port)],
+                    (each.state == orbway_ospf::State::Full).into(),
+                );
+            }
+            self.add("ospf_lsas", "The LSAs in the database.", &[], ospf.lsas as f64);
+            self.events("ospf", ospf.counters);
+        }
+        for path in client.te::<Vec<PathStatus>>(TeRequest::Paths(None)).unwrap_or_default() {
+            self.add(
+                "path_state",
+                "1 for a label path's state.",
+                &[("path", &path.name), ("state", &word(path.state))],
+                1.0,
+            );
+            self.add(
+                "path_reroutes_total",
+                "How often a label path has had a new route.",
+                &[("path", &path.name)],
+                path.reroutes as f64,
+            );
+        }
+        if let Ok(multicast) = client.multicast() {
+            self.add(
+                "multicast_trees",
+                "The trees that cross this node.",
+                &[],
+                multicast.trees.len() as f64,
+            );
+            self.add(
+                "multicast_listeners",
+                "The pairs of a host and a group.",
+                &[],
+                multicast.listeners.len() as f64,
+            );
+            self.events("multicast", multicast.counters);
+        }
+    }
+}
+
+fn scrape(client: &Client) -> Result<String> {
+    let (status, mut scrape) = (client.status()?, Scrape::default());
+    scrape.add(
+        "node_info",
+        "Who the node is.",
+        &[("name", &status.name), ("id", &status.id), ("version", &status.version)],
+        1.0,
+    );
+    scrape.add("fib_bytes", "The kernel memory of the FIB.", &[], status.fib_bytes as f64);
+    for (source, &count) in &status.routes {
+        scrape.add("routes", "IP routes, by their source.", &[("source", source)], count as f64);
+    }
+    for each in client.ports()? {
+        let labels: Labels<'_> =
+            &[("port", &each.port), ("interface", &each.interface), ("kind", &word(each.kind))];
+        scrape.add("port_up", "Whether a port can send.", labels, (each.state == "up").into());
+        if let Some(mbps) = each.available_mbps {
+            scrape.add(
+                "port_available_bytes_per_second",
+                "The bandwidth that no path has.",
+                &labels[..1],
+                mbps * 125_000.0,
+            );
+        }
+    }
+    scrape.forwarding(&client.counters()?);
+    scrape.protocols(client);
+    TextEncoder::new()
+        .encode_to_string(&scrape.0.into_values().collect::<Vec<_>>())
+        .map_err(Error::failed)
+}
+
+pub fn start(address: SocketAddr, client: Client) -> Result<()> {
+    let listener = http::listen(address)?;
+    thread::spawn(move || {
+        http::serve(&listener, |request| match request.path {
+            "/metrics" => Ok(Some((
+                prometheus::TEXT_FORMAT,
+                scrape(&reach(&client, request.parameter("node"))?)?.into(),
+            ))),
+            _ => Ok(None),
+        });
+    });
+    Ok(())
+}
