@@ -103,7 +103,7 @@ fn te_16_gives_tables_1_to_3() {
     assert_eq!(path("lsp"), json!([[3, 5, 3], [1, 1, 1]]));
     lab.orbway("lab link sat-4 sat-1 down --one-way --port 1").ok();
     eventually("the way back changes", &json!([[3, 5, 3], [1, 1, 2]]), || path("lsp"));
-    lab.node("sat-1", &format!("--remote sat-3 lsp add p --to sat-1 --protect 1:n")).ok();
+    lab.node("sat-1", "--remote sat-3 lsp add p --to sat-1 --protect 1:n").ok();
     assert_eq!(lab.node("sat-3", "lsp list --json").json()["paths"][0]["state"], "up");
 }
 

@@ -22,14 +22,28 @@ struct Browser<'a> {
 
 impl<'a> Browser<'a> {
     fn open(lab: &'a Lab) -> Self {
-        let processes = [lab.spawn("host-a", &format!("{ORBWAY} lab view")), lab.spawn("host-a", "chromedriver --port=9515")];
+        let processes = [
+            lab.spawn("host-a", &format!("{ORBWAY} lab view")),
+            lab.spawn("host-a", "chromedriver --port=9515"),
+        ];
         for port in [7733, 9515] {
             lab.await_listener("host-a", port);
         }
         let mut browser = Self { lab, session: String::new(), _processes: processes };
         let profile = format!("--user-data-dir={}", lab.path("profile").display());
-        let flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking", "--disable-dev-shm-usage", "--window-size=1500,800", &profile];
-        let session = browser.post("", json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": {"args": flags}}}}));
+        let flags = [
+            "--headless",
+            "--no-sandbox",
+            "--disable-gpu",
+            "--disable-background-networking",
+            "--disable-dev-shm-usage",
+            "--window-size=1500,800",
+            &profile,
+        ];
+        let session = browser.post(
+            "",
+            json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": {"args": flags}}}}),
+        );
         browser.session = format!("/{}", session["sessionId"].as_str().unwrap());
         browser.post("/url", json!({"url": "http://127.0.0.1:7733/"}));
         browser
@@ -38,7 +52,9 @@ impl<'a> Browser<'a> {
     #[track_caller]
     fn post(&self, path: &str, body: Value) -> Value {
         let request = format!("POST /session{}{path}", self.session);
-        let (status, answer) = http::ask(self.lab, ("host-a", 9515), &request, "127.0.0.1", &body.to_string()).unwrap();
+        let (status, answer) =
+            http::ask(self.lab, ("host-a", 9515), &request, "127.0.0.1", &body.to_string())
+                .unwrap();
         assert_eq!(status, 200, "{answer}");
         serde_json::from_str::<Value>(&answer).unwrap()["value"].take()
     }
@@ -83,8 +99,12 @@ fn the_map_follows_the_lab_and_keeps_names_as_text() {
     sender(&lab, "host-a", source).send_to(&[0], (group, port(group))).unwrap();
 
     let browser = Browser::open(&lab);
-    browser.await_true("$('#nodes').children.length == 28 && $('#land').getAttribute('visibility') == 'visible'");
-    for (choice, caption) in [("packet", "hops, "), ("label path video", "video is up, "), ("tree ", "gw-b ")] {
+    browser.await_true(
+        "$('#nodes').children.length == 28 && $('#land').getAttribute('visibility') == 'visible'",
+    );
+    for (choice, caption) in
+        [("packet", "hops, "), ("label path video", "video is up, "), ("tree ", "gw-b ")]
+    {
         browser.click(&format!("//option[contains(., '{choice}')]"));
         browser.await_true(&format!("$('#caption').textContent.match(/{caption}[1-9][0-9.]+ ms/) && $('#chosen path').getAttribute('d')"));
     }
@@ -92,9 +112,11 @@ fn the_map_follows_the_lab_and_keeps_names_as_text() {
     browser.await_true("$('#tables').textContent.match(/^gw-b.*Ports.*host-b.*Multicast trees.*video.*Destinations/)");
 
     let _ping = lab.spawn("host-a", "ping -i 0.05 -c 1200 198.18.2.2");
-    browser.await_true("$('#links .light').getAttribute('d') && !$('#links .cut').getAttribute('d')");
+    browser
+        .await_true("$('#links .light').getAttribute('d') && !$('#links .cut').getAttribute('d')");
     lab.orbway("lab node sat-3-3 fail").ok();
-    browser.await_true("$('#links .cut').getAttribute('d') && $('.failed').dataset.name == 'sat-3-3'");
+    browser
+        .await_true("$('#links .cut').getAttribute('d') && $('.failed').dataset.name == 'sat-3-3'");
     let place = "$('[data-name=sat-0-0]').getAttribute('transform')";
     let before = browser.value(place);
     lab.orbway("lab clock advance 20").ok();

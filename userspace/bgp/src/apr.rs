@@ -74,7 +74,8 @@ impl Message {
         matches!(self, Self::Alive(_) | Self::Acknowledge | Self::TimedOut(_) | Self::Leave)
     }
 
-    fn encode(&self, out: &mut Vec<u8>) {
+    /// Appends it to `out`.
+    pub fn encode(&self, out: &mut Vec<u8>) {
         let (kind, gateways, node) = match self {
             Self::Alive(gateway) => (1, std::slice::from_ref(gateway), None),
             Self::List(gateways) => (2, &gateways[..], None),

@@ -28,6 +28,9 @@ pub struct Beacons {
     last: Option<(NodeId, u64)>,
 }
 
+/// A beacon's sender, service and body.
+pub type Beacon = (NodeId, Service, Vec<u8>);
+
 /// A beacon that has another key, or has been here before.
 pub struct Forged;
 
@@ -53,11 +56,7 @@ impl Beacons {
     }
 
     /// Takes in a segment. Returns the beacon that it completes.
-    pub fn receive(
-        &mut self,
-        key: &Key,
-        field: &Dcn,
-    ) -> Option<Result<(NodeId, Service, Vec<u8>), Forged>> {
+    pub fn receive(&mut self, key: &Key, field: &Dcn) -> Option<Result<Beacon, Forged>> {
         let index = usize::from((field.position.get() >> 12) - FIRST);
         if index * SEGMENT != self.arriving.len() {
             self.arriving.clear();

@@ -184,6 +184,12 @@ impl Dcn {
         self.enqueue(port, &header, body).then_some(()).ok_or(Refusal::Full)
     }
 
+    /// Sends any octets by `port` as a packet, as a faulty node that has the key might. For fuzzing.
+    #[doc(hidden)]
+    pub fn send_raw(&mut self, port: Port, packet: &[u8]) {
+        self.hops.get_mut(&port).map(|hop| hop.send(packet.into()));
+    }
+
     /// Sends a message to one node, once. It is lost if a link or a node on the way fails.
     pub fn post(&mut self, to: NodeId, service: Service, body: &[u8]) -> Result<(), Refusal> {
         let header = self.single(to, service, body)?;

@@ -39,6 +39,8 @@ struct Shared {
 
 #[derive(Clone)]
 pub struct Handler {
+    /// The objects that it answers for.
+    pub subtree: Oid,
     client: Client,
     shared: Arc<Mutex<Shared>>,
     started: Instant,
@@ -53,7 +55,12 @@ fn context(request: &RequestContext) -> String {
 
 impl Handler {
     pub fn new(client: Client) -> Self {
-        Self { client, shared: Arc::default(), started: Instant::now() }
+        Self { subtree: oid(&[]), client, shared: Arc::default(), started: Instant::now() }
+    }
+
+    /// The same, for the `system` group.
+    pub fn for_system(&self) -> Self {
+        Self { subtree: Oid::new([1, 3, 6, 1, 2, 1, 1]), ..self.clone() }
     }
 
     fn shared(&self) -> MutexGuard<'_, Shared> {
@@ -128,7 +135,9 @@ impl MibHandler for Handler {
     ) -> BoxFuture<'a, HandlerResult<GetNextResult>> {
         Box::pin(async move {
             let objects = self.objects(request).await?;
-            let next = objects.0.range((Bound::Excluded(oid), Bound::Unbounded)).next();
+            let mut later =
+                objects.0.range((Bound::Excluded(oid.max(&self.subtree)), Bound::Unbounded));
+            let next = later.next().filter(|(oid, _)| oid.starts_with(&self.subtree));
             Ok(next.map_or(GetNextResult::EndOfMibView, |(oid, value)| {
                 VarBind::new(oid.clone(), value.clone()).into()
             }))

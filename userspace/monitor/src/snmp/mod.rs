@@ -93,8 +93,8 @@ fn builder(snmp: &Snmp, engine: AuthoritativeEngine, handler: Handler) -> Result
         .authoritative_engine(engine)
         .max_concurrent_requests(Some(MOST_REQUESTS))
         .communities(snmp.community.iter().chain(&snmp.write_community).map(String::as_str))
-        .handler(oid!(1, 3, 6, 1, 2, 1, 1), Arc::new(handler.clone()))
-        .handler(objects::oid(&[]), Arc::new(handler))
+        .handler(handler.for_system().subtree, Arc::new(handler.for_system()))
+        .handler(handler.subtree.clone(), Arc::new(handler))
         .vacm(|vacm| {
             // A trap's community gets a group too, for its view. It lets no request in.
             let strangers = snmp.trap.iter().flat_map(|trap| &trap.community);

@@ -129,7 +129,8 @@ impl Node {
         while let Some(outgoing) = router.next_outgoing() {
             let _ = match (outgoing, &mut self.links.dcn) {
                 (Outgoing::Query(port, query), _) => {
-                    Ok(ground.query(port, &query, &self.dataplane))
+                    ground.query(port, &query, &self.dataplane);
+                    continue;
                 }
                 (Outgoing::Link(port, message), Some(dcn)) => {
                     dcn.send_by(port, MULTICAST, &message.encode())

@@ -159,7 +159,8 @@ impl Node {
         while let Some(outgoing) = te.router.next_outgoing() {
             let _ = match (outgoing, &mut self.links.dcn) {
                 (Outgoing::Ground(port, source, packet), _) => {
-                    Ok(te.ground.send(port, source, &packet))
+                    te.ground.send(port, source, &packet);
+                    continue;
                 }
                 (Outgoing::Beacon(port, body), Some(dcn)) => dcn.beacon(port, OSPF, &body),
                 (Outgoing::Link(port, body), Some(dcn)) => dcn.send_by(port, OSPF, &body),

@@ -54,8 +54,9 @@ pub fn parse(
         let words: Vec<&str> =
             words.split('#').next().unwrap_or_default().split_whitespace().collect();
         let mut take = || match words[..] {
-            ["@", "0"] => Ok(reference = now),
-            ["@", word] => time(word, reference, calendar).map(|time| reference = time),
+            ["@", word] => time(word, reference, calendar)
+                .or_else(|cause| if word == "0" { Ok(now) } else { Err(cause) })
+                .map(|time| reference = time),
             [
                 "a",
                 kind @ ("contact" | "range"),

@@ -1,0 +1,7 @@
+//! The `bgp` target under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    (orbway_fuzz::BGP.try_input)(input);
+});

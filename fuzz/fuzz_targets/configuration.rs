@@ -1,0 +1,7 @@
+//! The `configuration` target under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    (orbway_fuzz::CONFIGURATION.try_input)(input);
+});

@@ -1,0 +1,7 @@
+//! The `dcn` target under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    (orbway_fuzz::DCN.try_input)(input);
+});

@@ -1,0 +1,7 @@
+//! The `elements` target under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    (orbway_fuzz::ELEMENTS.try_input)(input);
+});

@@ -1,0 +1,7 @@
+//! The `frames` target under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    (orbway_fuzz::FRAMES.try_input)(input);
+});

@@ -1,0 +1,7 @@
+//! The `gmp` target under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    (orbway_fuzz::GMP.try_input)(input);
+});

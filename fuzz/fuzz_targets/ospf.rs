@@ -1,0 +1,7 @@
+//! The `ospf` target under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    (orbway_fuzz::OSPF.try_input)(input);
+});

@@ -1,0 +1,7 @@
+//! The `plan` target under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    (orbway_fuzz::PLAN.try_input)(input);
+});

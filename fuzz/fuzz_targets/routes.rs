@@ -1,0 +1,7 @@
+//! The `routes` target under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    (orbway_fuzz::ROUTES.try_input)(input);
+});

@@ -1,0 +1,7 @@
+//! The `scenario` target under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    (orbway_fuzz::SCENARIO.try_input)(input);
+});

@@ -1,0 +1,7 @@
+//! The `trees` target under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    (orbway_fuzz::TREES.try_input)(input);
+});
