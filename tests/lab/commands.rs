@@ -209,6 +209,7 @@ fn the_manuals_examples_are_valid_and_it_names_every_reason() {
         "bgp-s.md",
         "services.md",
         "ospf.md",
+        "management.md",
         "multicast.md",
     ]
     .map(read)

@@ -70,6 +70,23 @@ fn start(lab: &Lab, root: &Path, node: &str) -> Background {
 }
 
 #[test]
+fn every_command_of_the_tutorial_works() {
+    needs_root!();
+    let (lab, page) =
+        (Lab::new(), fs::read_to_string(repository().join("docs/tutorial.md")).unwrap());
+    let blocks = page.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let script = format!("orbway() {{ {ORBWAY} \"$@\"; }}\n{}", blocks.collect::<String>());
+    let printed = Run::of(
+        Command::new("sh")
+            .args(["-ec", &script])
+            .current_dir(lab.path("."))
+            .env("ORBWAY_LAB", &lab.name),
+    )
+    .ok();
+    assert_eq!(printed.matches("3 packets transmitted, 3 received").count(), 2, "{printed}");
+}
+
+#[test]
 fn the_package_runs_a_lab_and_the_manuals_machines_through_an_upgrade() {
     needs_root!();
     let lab = Lab::new();

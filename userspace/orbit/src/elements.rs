@@ -79,6 +79,15 @@ fn tle(text: &str) -> Checked<Vec<Elements>> {
         }
         let (next, second) =
             lines.next().ok_or(format!("line {number}: the file ends within a TLE"))?;
+        // The library subtracts from a checksum before it knows that to be a digit.
+        let lacks_checksum =
+            |(_, line): &(usize, &str)| !line.ends_with(|last: char| last.is_ascii_digit());
+        if let Some((number, _)) = [(number, line), (next, second)].into_iter().find(lacks_checksum)
+        {
+            return Err(format!(
+                "line {number}: a line of a TLE ends with the digit of its checksum"
+            ));
+        }
         let name = name.take().map(|(_, name)| name.strip_prefix("0 ").unwrap_or(name).into());
         objects.push(Elements::from_tle(name, line.as_bytes(), second.as_bytes()).map_err(
             |error| {

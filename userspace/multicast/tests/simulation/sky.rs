@@ -22,6 +22,8 @@ const UPLINK: Port = Port::from_bits(2);
 const FIRST_GATEWAY: u16 = 1000;
 
 type End = (NodeId, Port);
+/// A message and its sender.
+type Letter = (NodeId, Vec<u8>);
 
 #[derive(Default)]
 pub struct Tables {
@@ -146,7 +148,7 @@ pub struct Sky {
     config: Config,
     now: Instant,
     /// By time and serial: the receiver, and the message with its sender or else nothing but a wake-up.
-    events: BTreeMap<(Instant, u64), (End, Option<(NodeId, Vec<u8>)>)>,
+    events: BTreeMap<(Instant, u64), (End, Option<Letter>)>,
     serial: u64,
     wakes: BTreeMap<NodeId, Instant>,
 }
@@ -195,7 +197,7 @@ impl Sky {
         });
     }
 
-    fn schedule(&mut self, delay: Duration, to: End, message: Option<(NodeId, Vec<u8>)>) {
+    fn schedule(&mut self, delay: Duration, to: End, message: Option<Letter>) {
         self.serial += 1;
         self.events.insert((self.now + delay, self.serial), (to, message));
     }
