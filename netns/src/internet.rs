@@ -110,8 +110,6 @@ impl Speaker {
                 .iter()
                 .flat_map(|link| &link.ends)
                 .filter(|end| topology.nodes[end.node].role == Role::Host);
-            let (key_file, relation, import, export, max_prefixes, elements, probes_per_s) =
-                Default::default();
             Some(config::Satellite {
                 address: *topology.nodes[node].own_addresses.first()?,
                 registers: registers.iter().cloned().map(NodeRef::Name).collect(),
@@ -119,13 +117,13 @@ impl Speaker {
                 probe: hosts.flat_map(subnets).map(Into::into).collect(),
                 interval_s: *interval_s,
                 margin_ms: *margin_ms,
-                key_file,
-                relation,
-                import,
-                export,
-                max_prefixes,
-                elements,
-                probes_per_s,
+                key_file: Default::default(),
+                relation: Default::default(),
+                import: Default::default(),
+                export: Default::default(),
+                max_prefixes: Default::default(),
+                elements: Default::default(),
+                probes_per_s: Default::default(),
             })
         };
         let settings = scenario.file.bgp_s.as_ref().map(toml::Spanned::get_ref);

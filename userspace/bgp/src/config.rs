@@ -126,37 +126,24 @@ pub struct Membership {
 impl Neighbor {
     /// One with every default.
     pub fn new(address: IpAddr, asn: Asn) -> Self {
-        let (
-            port,
-            local_address,
-            password,
-            families,
-            hold_time_s,
-            graceful_restart,
-            add_path,
-            passive,
-            multihop,
-        ) = Default::default();
-        let (relation, import, export, max_prefixes, next_hop_self, reflector_client) =
-            Default::default();
         Self {
             address,
             asn,
-            port,
-            local_address,
-            password,
-            families,
-            hold_time_s,
-            graceful_restart,
-            add_path,
-            passive,
-            multihop,
-            relation,
-            import,
-            export,
-            max_prefixes,
-            next_hop_self,
-            reflector_client,
+            port: Default::default(),
+            local_address: Default::default(),
+            password: Default::default(),
+            families: Default::default(),
+            hold_time_s: Default::default(),
+            graceful_restart: Default::default(),
+            add_path: Default::default(),
+            passive: Default::default(),
+            multihop: Default::default(),
+            relation: Default::default(),
+            import: Default::default(),
+            export: Default::default(),
+            max_prefixes: Default::default(),
+            next_hop_self: Default::default(),
+            reflector_client: Default::default(),
         }
     }
 

@@ -104,8 +104,6 @@ impl Peer {
             asn: config.asn,
             router_id: [0; 4].into(),
         };
-        let (import, export, connections, rib_out, counts, stale_until) = Default::default();
-        let (failures, last_error, updates, faults, sessions) = Default::default();
         Self {
             node: if let Kind::Satellite(node) = kind { Some(node) } else { None },
             source: source.into(),
@@ -116,17 +114,17 @@ impl Peer {
             idle_until: now,
             since: now,
             config,
-            import,
-            export,
-            connections,
-            rib_out,
-            counts,
-            stale_until,
-            failures,
-            last_error,
-            updates,
-            faults,
-            sessions,
+            import: Default::default(),
+            export: Default::default(),
+            connections: Default::default(),
+            rib_out: Default::default(),
+            counts: Default::default(),
+            stale_until: Default::default(),
+            failures: Default::default(),
+            last_error: Default::default(),
+            updates: Default::default(),
+            faults: Default::default(),
+            sessions: Default::default(),
         }
     }
 
@@ -172,23 +170,21 @@ impl Speaker {
 
     fn add_connection(&mut self, peer: PeerId, is_outgoing: bool, now: Instant) -> ConnectionId {
         self.serial = self.serial.wrapping_add(1);
-        let (locals, input, output, open, families, formats, hold_time, keepalive_at) =
-            Default::default();
         let (id, state, expires) =
             (ConnectionId(peer, self.serial), State::Connect, Some(now + PATIENCE[1]));
         let connection = Connection {
             id,
             is_outgoing,
             state,
-            locals,
-            input,
-            output,
-            open,
-            families,
-            formats,
-            hold_time,
+            locals: Default::default(),
+            input: Default::default(),
+            output: Default::default(),
+            open: Default::default(),
+            families: Default::default(),
+            formats: Default::default(),
+            hold_time: Default::default(),
             expires,
-            keepalive_at,
+            keepalive_at: Default::default(),
             drained: now,
         };
         self.peers.entry(peer).and_modify(|peer| peer.connections.push(connection));

@@ -97,7 +97,6 @@ impl Speaker {
         epoch: u64,
         now: Instant,
     ) -> Self {
-        let (peers, table, next_hops, changed, events) = Default::default();
         let satellite = config.satellite.as_ref().zip(membership.node);
         let mut speaker = Self {
             satellite: satellite.map(|(settings, node)| {
@@ -108,11 +107,11 @@ impl Speaker {
             deferred_until: None,
             serial: 0,
             has_uplink,
-            peers,
-            table,
-            next_hops,
-            changed,
-            events,
+            peers: Default::default(),
+            table: Default::default(),
+            next_hops: Default::default(),
+            changed: Default::default(),
+            events: Default::default(),
         };
         speaker.deferred_until = has_restarted.then(|| now + speaker.restart_time() / 2);
         speaker.apply(config, now);

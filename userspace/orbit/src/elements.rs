@@ -1,6 +1,7 @@
 //! Files of orbital elements: TLE, and OMM as JSON, XML, KVN or CSV. The text says which.
 
 use serde_json::{Map, Value};
+use sgp4::chrono::{DateTime, FixedOffset};
 pub use sgp4::{Elements, chrono::NaiveDateTime};
 
 use crate::{Checked, stations::delimiter};
@@ -49,18 +50,18 @@ fn at_least_one(objects: Vec<Elements>) -> Checked<Vec<Elements>> {
     }
 }
 
-/// A time in UTC, as in `2026-04-27T10:00:00Z`.
+/// A time in UTC or with an offset, as in `2026-04-27T10:00:00Z`.
 pub fn parse_time(text: &str) -> Checked<NaiveDateTime> {
     let plain = text.trim().trim_end_matches('Z').trim_end_matches("+00:00").replace(' ', "T");
     let time =
         plain.parse().or_else(|_| NaiveDateTime::parse_from_str(&plain, "%Y-%jT%H:%M:%S%.f"));
+    let time = time.or_else(|_| plain.parse().map(|time: DateTime<FixedOffset>| time.naive_utc()));
     time.map_err(|_| format!("`{text:.40}` is not a time in UTC, such as 2026-04-27T10:00:00Z"))
 }
 
 /// So many milliseconds since 1970, as [`parse_time`] reads them.
 pub fn format_time(ms: u64) -> String {
-    let time = sgp4::chrono::DateTime::from_timestamp_millis(ms.try_into().unwrap_or(0))
-        .unwrap_or_default();
+    let time = DateTime::from_timestamp_millis(ms.try_into().unwrap_or(0)).unwrap_or_default();
     format!("{:?}Z", time.naive_utc())
 }
 

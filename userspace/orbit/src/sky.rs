@@ -101,16 +101,15 @@ impl Sky {
         let downlinks = downlinks
             .unwrap_or_else(|| stations.iter().map(neighbours).max().unwrap_or(0).min(16) as u8);
         let uplinks = vec![Vec::new(); stations.len()];
-        let (positions, mesh, barred) = Default::default();
         let mut sky = Self {
             constellation,
             stations,
             downlinks,
             second: 0,
-            positions,
-            mesh,
+            positions: Default::default(),
+            mesh: Default::default(),
             uplinks,
-            barred,
+            barred: Default::default(),
         };
         sky.settle();
         Ok(sky)

@@ -90,7 +90,6 @@ impl Satellite {
         epoch: u64,
         now: Instant,
     ) -> Self {
-        let (studies, agenda, d1, probes, recent) = Default::default();
         Self {
             settings: settings.clone(),
             own: Gateway { node, asn, address: settings.address },
@@ -100,11 +99,11 @@ impl Satellite {
             alive_at: now,
             allowed_at: [now; 2],
             serial: 0,
-            studies,
-            agenda,
-            d1,
-            probes,
-            recent,
+            studies: Default::default(),
+            agenda: Default::default(),
+            d1: Default::default(),
+            probes: Default::default(),
+            recent: Default::default(),
         }
     }
 

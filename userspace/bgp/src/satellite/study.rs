@@ -67,34 +67,21 @@ fn is_same(a: &Route, b: &Route) -> bool {
 
 impl Study {
     pub fn new(now: Instant) -> Self {
-        let (
-            offers,
-            ground,
-            is_live,
-            d3,
-            favourite,
-            leaning,
-            pinned,
-            round,
-            cause,
-            is_outdated,
-            changes,
-        ) = Default::default();
         Self {
-            offers,
-            ground,
-            is_live,
-            d3,
-            favourite,
-            leaning,
-            pinned,
-            round,
+            offers: Default::default(),
+            ground: Default::default(),
+            is_live: Default::default(),
+            d3: Default::default(),
+            favourite: Default::default(),
+            leaning: Default::default(),
+            pinned: Default::default(),
+            round: Default::default(),
             due: now,
-            cause,
-            is_outdated,
+            cause: Default::default(),
+            is_outdated: Default::default(),
             step: "B.1.2: being measured",
             was_compared: false,
-            changes,
+            changes: Default::default(),
         }
     }
 

@@ -94,40 +94,27 @@ pub fn config(number: u8, asn: u32, text: &str) -> Config {
 impl Network {
     pub fn new() -> Self {
         let now = Instant::now();
-        let (
-            speakers,
-            registers,
-            fibs,
-            fib_changes,
-            satellite_ms,
-            probe_ms,
-            echo_by_satellite,
-            costs,
-            cut,
-            stalled,
-        ) = Default::default();
-        let (taps, probes, said, passwords, far, queue, deadlines, serial) = Default::default();
         Self {
             start: now,
             now,
-            speakers,
-            registers,
-            fibs,
-            fib_changes,
-            satellite_ms,
-            probe_ms,
-            echo_by_satellite,
-            costs,
-            cut,
-            stalled,
-            taps,
-            probes,
-            said,
-            passwords,
-            far,
-            queue,
-            deadlines,
-            serial,
+            speakers: Default::default(),
+            registers: Default::default(),
+            fibs: Default::default(),
+            fib_changes: Default::default(),
+            satellite_ms: Default::default(),
+            probe_ms: Default::default(),
+            echo_by_satellite: Default::default(),
+            costs: Default::default(),
+            cut: Default::default(),
+            stalled: Default::default(),
+            taps: Default::default(),
+            probes: Default::default(),
+            said: Default::default(),
+            passwords: Default::default(),
+            far: Default::default(),
+            queue: Default::default(),
+            deadlines: Default::default(),
+            serial: Default::default(),
         }
     }
 

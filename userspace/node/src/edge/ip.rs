@@ -29,8 +29,13 @@ pub struct Ip {
 
 impl Ip {
     pub fn new(shape: Shape) -> Self {
-        let (outlets, waiting, sent) = Default::default();
-        Self { shape, outlets, waiting, receiver: Receiver::new(Kind::Ip, shape.field_len), sent }
+        Self {
+            shape,
+            outlets: Default::default(),
+            waiting: Default::default(),
+            receiver: Receiver::new(Kind::Ip, shape.field_len),
+            sent: Default::default(),
+        }
     }
 
     /// Takes a packet as XDP has wrapped it: alone in a frame that may be too long.

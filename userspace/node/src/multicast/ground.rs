@@ -4,7 +4,7 @@ use std::{
     collections::{BTreeMap, VecDeque},
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     task::{Context, Poll},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use etherparse::{NetSlice, SlicedPacket};
@@ -25,6 +25,8 @@ use crate::{Result, daemon::watch};
 const AT_ONCE: usize = 256;
 /// How many packets of one stream wait, and of all.
 const MOST_HELD: [usize; 2] = [256, 4096];
+/// So many of them go at once, and then none for so long, which spares the members' socket buffers.
+const BURST: (usize, Duration) = (8, Duration::from_millis(2));
 /// No frame holds a longer packet.
 const LONGEST: usize = 2048 + ethernet::HEADER_LEN;
 
@@ -40,6 +42,8 @@ pub struct Ground {
     /// The host interface, whose packets XDP forwards.
     host: Option<PacketSocket>,
     held: BTreeMap<Stream, VecDeque<Vec<u8>>>,
+    released: VecDeque<Vec<u8>>,
+    send_at: Option<Instant>,
 }
 
 /// Takes this router's hop from the TTL, which XDP does not do for the host's packets.
@@ -83,7 +87,13 @@ impl Ground {
         });
         let host =
             dataplane.host_interface().map(|host| PacketSocket::sender(host.index)).transpose()?;
-        Ok(Self { sockets: sockets.collect::<Result<_>>()?, host, held: BTreeMap::new() })
+        Ok(Self {
+            sockets: sockets.collect::<Result<_>>()?,
+            host,
+            held: BTreeMap::new(),
+            released: VecDeque::new(),
+            send_at: None,
+        })
     }
 
     pub fn survey(&self, router: &mut Router, dataplane: &Dataplane, now: Instant) {
@@ -139,7 +149,8 @@ impl Ground {
 
     /// Keeps a packet. The oldest make room, so that what is delivered has no gap.
     pub fn hold(&mut self, stream: Stream, frame: Vec<u8>) {
-        let is_crowded = self.held.values().map(VecDeque::len).sum::<usize>() >= MOST_HELD[1];
+        let is_crowded = self.held.values().map(VecDeque::len).sum::<usize>() + self.released.len()
+            >= MOST_HELD[1];
         let frames = self.held.entry(stream).or_default();
         frames.push_back(frame);
         if is_crowded || frames.len() > MOST_HELD[0] {
@@ -147,10 +158,20 @@ impl Ground {
         }
     }
 
-    /// Gives XDP the packets of a stream that have waited.
+    /// Lets the packets of a stream that have waited go.
     pub fn release(&mut self, stream: Stream) {
-        if let Some((mut frames, host)) = self.held.remove(&stream).zip(self.host.as_ref()) {
-            let _ = host.send_all(frames.make_contiguous()).inspect_err(|error| debug!("{error}"));
+        self.released.extend(self.held.remove(&stream).unwrap_or_default());
+    }
+
+    /// Gives XDP some of those. Returns when to give it more.
+    pub fn send_released(&mut self, now: Instant) -> Option<Instant> {
+        if self.send_at.is_none_or(|time| time <= now) {
+            let frames: Vec<_> = self.released.drain(..self.released.len().min(BURST.0)).collect();
+            self.send_at = (!frames.is_empty()).then(|| now + BURST.1);
+            if let Some(Err(error)) = self.host.as_ref().map(|host| host.send_all(&frames)) {
+                debug!("{error}");
+            }
         }
+        self.send_at
     }
 }

@@ -144,6 +144,7 @@ impl Node {
         }
         earliest([
             keepsake.follow(router.edition(), Instant::now(), || router.save()),
+            ground.send_released(Instant::now()),
             router.deadline(),
         ])
     }
