@@ -140,7 +140,7 @@ impl Daemon {
         let tracer = node.dataplane.tracer()?.map(watch).transpose()?;
         let inbox = watch(node.dataplane.inbox()?)?;
         let (name, ports) = (&node.config.name, node.config.ports.len());
-        info!(node = name, ports, "{name} is forwarding on {ports} ports");
+        info!("{name} is forwarding on {ports} ports");
         Ok(Self { node, listener, monitor, inbox, tracer, hangup, _lock: lock })
     }
 
