@@ -16,7 +16,7 @@ use crate::{
     fecf, hop,
     link::{self, has_frame_length},
     maps::{self, LINKS, TABLES, setting},
-    packet::Packet,
+    packet::{Packet, selector_of},
     trace,
 };
 
@@ -42,7 +42,7 @@ pub fn forward<const HAS_FECF: bool>(mut packet: Packet) -> Option<u32> {
     }
     let old_primary = HAS_FECF.then_some(headers.primary);
     let forwarding = &mut headers.control.forwarding;
-    let selector = forwarding.selector.get();
+    let selector = selector_of(forwarding);
     let if_usable = |port| tables.express.get().contains(port).then_some(port);
     // No table has an entry for a frame that ends here.
     let (output, path) = if forwarding.is_plainly(Mode::Label) {

@@ -15,7 +15,7 @@ use crate::{
     label, link,
     maps::setting,
     multicast,
-    packet::Packet,
+    packet::{Packet, selector_of},
     router::{self, Side},
     slow, tunnel,
 };
@@ -79,7 +79,7 @@ fn switch(hop: &mut Hop, arrival: Arrival) -> Outcome {
         }
         _ => return diagnose(&mut hop.packet),
     };
-    let (selector, mode) = (forwarding.selector.get(), forwarding.mode());
+    let (selector, mode) = (selector_of(forwarding), forwarding.mode());
     fecf::toggle_headers(hop)?;
     match mode {
         Mode::Label if Label(selector) != Label::DELIVER => {

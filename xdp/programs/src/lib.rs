@@ -7,6 +7,7 @@
 #![allow(missing_docs, reason = "the `xdp` attribute drops the comment of the function it wraps")]
 
 mod adapter;
+mod chunks;
 mod control;
 mod datagram;
 mod egress;

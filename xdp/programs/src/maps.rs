@@ -10,7 +10,6 @@ use orbway_wire::{
     Mac, PathSlot, Port, SessionId, Settings,
     counters::{Bank, Counters, Links, Path, Traffic},
     entry::FanoutSlot,
-    fib::{self, Chunk},
     mailbox::Received,
     shared::Shared,
     tables::{self, Device, GroupKey, NeighbourKey, Tables},
@@ -27,8 +26,6 @@ pub type Fanout = DevMap<{ Port::COUNT + 1 }>;
 
 #[btf_map(name = "tables")]
 pub static TABLES: Array<Tables, 1, MAPPED> = Array::new();
-#[btf_map(name = "fib")]
-static FIB: ArrayOfMaps<Array<Chunk, 1, MAPPED>, { fib::CHUNKS }> = ArrayOfMaps::new();
 #[btf_map(name = "neighbours")]
 static NEIGHBOURS: HashMap<NeighbourKey, u64, { tables::NEIGHBOURS }, ON_DEMAND> = HashMap::new();
 #[btf_map(name = "groups")]
@@ -74,11 +71,6 @@ pub fn redirect_or_drop(device: Device) -> u32 {
     let map = core::ptr::from_ref(&DEVICES).cast_mut().cast();
     // SAFETY: the map is a device map, and the helper only reads its definition.
     unsafe { bpf_redirect_map(map, device.key().into(), XDP_DROP.into()) as u32 }
-}
-
-#[inline(always)]
-pub fn chunk(number: u32) -> Option<&'static Chunk> {
-    FIB.get_value(number, &0)
 }
 
 #[inline(always)]

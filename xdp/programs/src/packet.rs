@@ -7,7 +7,7 @@ use aya_ebpf::{
     helpers::generated::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail},
     programs::XdpContext,
 };
-use orbway_wire::DropReason;
+use orbway_wire::{DropReason, frame::Forwarding};
 use zerocopy::{FromBytes, IntoBytes, Unaligned};
 
 pub struct Packet {
@@ -113,6 +113,13 @@ impl Packet {
         self.find_bounds();
         if status == 0 { Ok(()) } else { Err(DropReason::NoRoom) }
     }
+}
+
+/// A frame's selector, as an index that the verifier can bound. Older ones lose a number's range
+/// when its octets are swapped.
+#[inline(always)]
+pub fn selector_of(forwarding: &Forwarding) -> u16 {
+    opaque(forwarding.selector.get().into()) as u16
 }
 
 /// `value`, with all that the compiler knew of it forgotten.

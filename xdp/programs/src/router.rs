@@ -13,7 +13,7 @@ use orbway_wire::{
 };
 
 use crate::{
-    datagram,
+    chunks, datagram,
     encapsulation::{self, Flow},
     hop::{Hop, Outcome, Stop},
     link,
@@ -63,7 +63,7 @@ pub fn route<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
         return Err(PassReason::NotRouted.into());
     }
 
-    let slot = fib::lookup(hop.tables.fib.get(), H::FAMILY, destination, maps::chunk);
+    let slot = fib::lookup(hop.tables.fib.get(), H::FAMILY, destination, chunks::get);
     let mut detour = Detour::default();
     let exit = match hop.tables.next_hops[slot.index()].get() {
         NextHop::None => return Err(PassReason::NoRoute.into()),

@@ -40,6 +40,12 @@ struct Record<const N: usize> {
 /// Copies a frame of 1 to `N` octets to the emulator.
 #[inline(always)]
 fn hold<const N: usize>(context: &XdpContext, length: u64, emulator: &Emulator) {
+    // Older verifiers bound only the very register that was tested, and cannot rule out zero.
+    // SAFETY: a reference is valid to read.
+    let last = unsafe { core::ptr::read_volatile(&length.wrapping_sub(1)) };
+    if last >= N as u64 {
+        return;
+    }
     let Some(mut entry) = HELD.reserve_untyped::<Record<N>>(0) else {
         emulator.overflows.take_number();
         return;
@@ -52,7 +58,7 @@ fn hold<const N: usize>(context: &XdpContext, length: u64, emulator: &Emulator) 
             interface: (context.ingress_ifindex() as u32).into(),
             length: (length as u32).into(),
         };
-        bpf_xdp_load_bytes(context.ctx, 0, (&raw mut (*record).frame).cast(), length as u32);
+        bpf_xdp_load_bytes(context.ctx, 0, (&raw mut (*record).frame).cast(), last as u32 + 1);
     }
     // A wake-up is an interrupt, which costs more than all the rest.
     let wakeup =
