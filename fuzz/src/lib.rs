@@ -7,9 +7,10 @@ mod bgp;
 mod files;
 mod links;
 mod multicast;
+mod recording;
 mod te;
 
-pub use self::{bgp::*, files::*, links::*, multicast::*, te::*};
+pub use self::{bgp::*, files::*, links::*, multicast::*, recording::*, te::*};
 
 /// One parser.
 #[derive(Clone, Copy)]
@@ -23,8 +24,9 @@ pub struct Target {
 }
 
 /// All of them.
-pub const TARGETS: [Target; 14] = [
+pub const TARGETS: [Target; 15] = [
     FRAMES,
+    RECORDING,
     DCN,
     BGP,
     APR,

@@ -13,41 +13,52 @@ use zerocopy::FromBytes;
 
 /// The version field of an AOS frame.
 pub const AOS: u8 = 1;
+/// The virtual channel of frames that carry nothing.
 pub const IDLE_CHANNEL: u8 = 63;
 const FECF: Crc<u16> = Crc::<u16>::new(&CRC_16_IBM_3740);
 const HEADER_CHECK_LEN: usize = 2;
 const OCF_LEN: usize = 4;
 
+/// Which of the optional fields a mission uses.
 #[derive(Args)]
 pub struct Layout {
     /// Frames end with a frame error control field
     #[arg(long)]
-    fecf: bool,
+    pub fecf: bool,
     /// They have an operational control field
     #[arg(long)]
-    ocf: bool,
+    pub ocf: bool,
     /// The primary header has error control, which is skipped
     #[arg(long)]
-    header_check: bool,
+    pub header_check: bool,
     /// The issue of CCSDS 732.0-B. Issue 5 has a spacecraft id of 10 bits and a pointer of 16
     #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u8).range(4..=5))]
-    issue: u8,
+    pub issue: u8,
 }
 
+/// What one frame says of itself.
 #[derive(Serialize)]
 pub struct Frame {
+    /// [`AOS`], unless it is another kind of frame.
     pub version: u8,
+    /// The spacecraft.
     pub scid: u16,
+    /// The virtual channel.
     pub vcid: u8,
+    /// That channel's frame count.
     pub count: u32,
     replay: bool,
     cycle: Option<u8>,
+    /// In octets.
     pub length: usize,
     /// As it would be if the data field is an M_PDU.
     pub first_header_pointer: Option<u16>,
     ocf: Option<u32>,
+    /// `None` if the layout has no FECF.
     pub fecf_ok: Option<bool>,
+    /// How many frames were lost before it, for the caller to fill in.
     pub missing: Option<u32>,
+    /// The insert zone, if it is Orbway's.
     pub control: Option<Control>,
 }
 

@@ -1,19 +1,13 @@
 //! `frame`.
 
-mod fields;
-mod source;
-
-use std::{collections::BTreeMap, io, path::PathBuf};
+use std::{collections::BTreeMap, fs::File, io, path::PathBuf};
 
 use clap::{Args, Subcommand};
 use orbway_node::{Error, Result};
+use orbway_recording::{AOS, Frame, Framing, IDLE_CHANNEL, Layout, Source};
 use orbway_wire::frame::INSERT_ZONE_LEN;
 use serde::Serialize;
 
-use self::{
-    fields::{Frame, Layout},
-    source::Source,
-};
 use crate::{
     context::Context,
     output::{self, cell},
@@ -31,23 +25,13 @@ pub enum Command {
 pub struct Options {
     /// The file, or - for standard input
     file: PathBuf,
-    /// The length of a frame. A capture needs none
-    #[arg(long, value_name = "OCTETS", value_parser = clap::value_parser!(u16).range(8..))]
-    length: Option<u16>,
+    #[command(flatten)]
+    framing: Framing,
     /// The length of the insert zone [default: 0, or in a capture Orbway's 52]
     #[arg(long, value_name = "OCTETS")]
     insert_zone: Option<u16>,
     #[command(flatten)]
     layout: Layout,
-    /// Each frame follows the marker 1ACFFC1D. What lies between, such as parity, is skipped
-    #[arg(long)]
-    cadu: bool,
-    /// Undo the CCSDS pseudo-randomizer of 255 bits
-    #[arg(long)]
-    derandomize: bool,
-    /// The EtherType of the frames in a capture
-    #[arg(long, value_name = "HEX", default_value = "88B5", value_parser = |text: &str| u16::from_str_radix(text.trim_start_matches("0x"), 16))]
-    ether_type: u16,
 }
 
 #[derive(Default, Serialize)]
@@ -66,7 +50,7 @@ fn line(number: u64, frame: &Frame) -> String {
     let notes = [
         frame.control.as_ref().map(ToString::to_string),
         frame.missing.map(|count| format!("{count} missing before it")),
-        (frame.version != fields::AOS).then(|| "not AOS".into()),
+        (frame.version != AOS).then(|| "not AOS".into()),
     ];
     let (pointer, notes) = (
         cell(frame.first_header_pointer),
@@ -79,7 +63,7 @@ impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
         match self {
             Self::Dissector => {
-                output::write(|out| out.write_all(include_bytes!("../../wireshark/orbway.lua")))
+                output::write(|out| out.write_all(include_bytes!("../wireshark/orbway.lua")))
             }
             Self::Decode(options) => {
                 decode(context.json, &options).map_err(|error| error.about(options.file.display()))
@@ -90,16 +74,20 @@ impl Command {
 
 /// Prints as it reads, so a file of any size takes little memory.
 fn decode(is_json: bool, options: &Options) -> Result<()> {
-    let mut source = Source::open(options)?;
+    let source = match options.file.to_str() {
+        Some("-") => Source::open(io::stdin(), &options.framing),
+        _ => File::open(&options.file).and_then(|file| Source::open(file, &options.framing)),
+    };
+    let mut source = source.map_err(Error::input)?;
     let insert_zone = options
         .insert_zone
         .map_or(if source.is_capture() { INSERT_ZONE_LEN } else { 0 }, Into::into);
     let shortest = options.layout.overhead(insert_zone);
-    if options.length.is_some_and(|length| usize::from(length) < shortest) {
+    if options.framing.length.is_some_and(|length| usize::from(length) < shortest) {
         return Err(Error::input(format!("this layout needs a --length of at least {shortest}")));
     }
     let (mut summary, mut counts, mut next) =
-        (Summary::default(), BTreeMap::new(), Ok(source.next()?));
+        (Summary::default(), BTreeMap::new(), Ok(source.next_frame().map_err(Error::input)?));
     if matches!(next, Ok(None)) {
         return Err(Error::input("it has no frame of this kind"));
     }
@@ -117,10 +105,7 @@ fn decode(is_json: bool, options: &Options) -> Result<()> {
                 )));
                 break;
             };
-            if frame.fecf_ok != Some(false)
-                && frame.version == fields::AOS
-                && frame.vcid != fields::IDLE_CHANNEL
-            {
+            if frame.fecf_ok != Some(false) && frame.version == AOS && frame.vcid != IDLE_CHANNEL {
                 let last = counts.insert((frame.scid, frame.vcid), frame.count);
                 frame.missing = last
                     .map(|last| frame.count.wrapping_sub(last + 1) & 0xFF_FFFF)
@@ -137,9 +122,9 @@ fn decode(is_json: bool, options: &Options) -> Result<()> {
             }
             summary.frames += 1;
             summary.bad_fecf += u64::from(frame.fecf_ok == Some(false));
-            summary.not_aos += u64::from(frame.version != fields::AOS);
+            summary.not_aos += u64::from(frame.version != AOS);
             summary.missing += u64::from(frame.missing.unwrap_or(0));
-            next = source.next();
+            next = source.next_frame().map_err(Error::input);
         }
         summary.skipped_octets = source.skipped;
         let Summary { frames, bad_fecf, not_aos, missing, skipped_octets } = summary;

@@ -1,18 +1,13 @@
 //! Where frames are read from: raw files, CADUs and captures.
 
-use std::{
-    fs::File,
-    io::{self, BufRead, BufReader, Cursor, Read},
-};
+use std::io::{BufRead, BufReader, Cursor, Error, Read, Result};
 
-use orbway_node::{Error, Result};
+use clap::Args;
 use orbway_wire::ethernet;
 use pcap_file::{
     pcap::PcapReader,
     pcapng::{Block, PcapNgReader},
 };
-
-use super::Options;
 
 const MARKER: u32 = 0x1ACF_FC1D;
 
@@ -26,6 +21,24 @@ enum Format {
     PcapNg(PcapNgReader<Input>),
 }
 
+/// How the frames lie in a file.
+#[derive(Args)]
+pub struct Framing {
+    /// The length of a frame. A capture needs none
+    #[arg(long, value_name = "OCTETS", value_parser = clap::value_parser!(u16).range(8..))]
+    pub length: Option<u16>,
+    /// Each frame follows the marker 1ACFFC1D. What lies between, such as parity, is skipped
+    #[arg(long)]
+    pub cadu: bool,
+    /// Undo the CCSDS pseudo-randomizer of 255 bits
+    #[arg(long)]
+    pub derandomize: bool,
+    /// The EtherType of the frames in a capture
+    #[arg(long, value_name = "HEX", default_value = "88B5", value_parser = |text: &str| u16::from_str_radix(text.trim_start_matches("0x"), 16))]
+    pub ether_type: u16,
+}
+
+/// A file that is read a frame at a time.
 pub struct Source {
     format: Format,
     ether_type: [u8; 2],
@@ -42,21 +55,18 @@ fn pseudo_random() -> impl Iterator<Item = u8> {
 
 fn take(input: &mut impl Read, length: usize) -> Result<Vec<u8>> {
     let mut bytes = Vec::with_capacity(length);
-    input.take(length as u64).read_to_end(&mut bytes).map_err(Error::input)?;
+    input.take(length as u64).read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
 impl Source {
-    pub fn open(options: &Options) -> Result<Self> {
-        let mut file: Box<dyn Read> = match options.file.to_str() {
-            Some("-") => Box::new(io::stdin()),
-            _ => Box::new(File::open(&options.file).map_err(Error::input)?),
-        };
+    /// Tells the format from the first octets of `file`.
+    pub fn open(mut file: impl Read + 'static, framing: &Framing) -> Result<Self> {
         let magic = take(&mut file, 4)?;
         let input: Input = Box::new(BufReader::new(Cursor::new(magic.clone()).chain(file)));
-        let format = match (&magic[..], options.length) {
+        let format = match (&magic[..], framing.length) {
             ([0x0A, 0x0D, 0x0D, 0x0A], _) => {
-                Format::PcapNg(PcapNgReader::new(input).map_err(Error::input)?)
+                Format::PcapNg(PcapNgReader::new(input).map_err(Error::other)?)
             }
             (
                 [0xA1, 0xB2, 0xC3, 0xD4]
@@ -64,29 +74,30 @@ impl Source {
                 | [0xD4, 0xC3, 0xB2, 0xA1]
                 | [0x4D, 0x3C, 0xB2, 0xA1],
                 _,
-            ) => Format::Pcap(PcapReader::new(input).map_err(Error::input)?),
+            ) => Format::Pcap(PcapReader::new(input).map_err(Error::other)?),
             (_, None) => {
-                return Err(Error::input("it is no capture, so give the frames' --length"));
+                return Err(Error::other("it is no capture, so give the frames' --length"));
             }
-            (_, Some(length)) if options.cadu || magic == MARKER.to_be_bytes() => {
+            (_, Some(length)) if framing.cadu || magic == MARKER.to_be_bytes() => {
                 Format::Cadus(input, length.into())
             }
             (_, Some(length)) => Format::Raw(input, length.into()),
         };
         Ok(Self {
             format,
-            ether_type: options.ether_type.to_be_bytes(),
-            is_randomized: options.derandomize,
+            ether_type: framing.ether_type.to_be_bytes(),
+            is_randomized: framing.derandomize,
             skipped: 0,
         })
     }
 
+    /// Whether it is a pcap or pcapng file.
     pub fn is_capture(&self) -> bool {
         matches!(self.format, Format::Pcap(_) | Format::PcapNg(_))
     }
 
-    /// The next frame.
-    pub fn next(&mut self) -> Result<Option<Vec<u8>>> {
+    /// `None` at the end of the file.
+    pub fn next_frame(&mut self) -> Result<Option<Vec<u8>>> {
         let mut frame =
             if self.is_capture() { self.next_captured() } else { self.next_recorded() }?;
         if self.is_randomized {
@@ -115,7 +126,7 @@ impl Source {
                 _ => None,
             };
             let damaged =
-                |error| Error::input(format!("the capture is damaged or cut short: {error}"));
+                |error| Error::other(format!("the capture is damaged or cut short: {error}"));
             let Some(packet) = packet.transpose().map_err(damaged)? else { return Ok(None) };
             match packet.split_at_checked(ethernet::HEADER_LEN) {
                 Some((header, frame)) if header.ends_with(&self.ether_type) => {
@@ -130,7 +141,7 @@ impl Source {
         if let Format::Cadus(input, _) = &mut self.format {
             let (mut window, mut octets) = (0, input.bytes());
             while window != MARKER {
-                let Some(octet) = octets.next().transpose().map_err(Error::input)? else {
+                let Some(octet) = octets.next().transpose()? else {
                     return Ok(None);
                 };
                 (window, self.skipped) = (window << 8 | u32::from(octet), self.skipped + 1);
@@ -143,7 +154,7 @@ impl Source {
         match take(input, *length)? {
             frame if frame.is_empty() => Ok(None),
             frame if frame.len() == *length => Ok(Some(frame)),
-            frame => Err(Error::input(format!(
+            frame => Err(Error::other(format!(
                 "it ends {} octets into a frame of {length}: is that the right --length?",
                 frame.len()
             ))),

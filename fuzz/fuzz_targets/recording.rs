@@ -1,0 +1,7 @@
+//! The `recording` target under libFuzzer.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    (orbway_fuzz::RECORDING.try_input)(input);
+});
