@@ -69,19 +69,34 @@ pub fn verify_programs() -> Result<()> {
 
 /// [`verify_programs`] for another build of `xdp/programs`.
 pub fn verify_object(bytes: &[u8]) -> Result<()> {
-    let spec = NodeSpec { gateway: true, signals: true, ..NodeSpec::new(NodeId(1), Vec::new()) };
-    let mut object = Object::configured(bytes, &spec, 1, &[])?;
+    // The verifier reads only the branches that a node's settings leave.
+    let gateway =
+        || NodeSpec { gateway: true, signals: true, ..NodeSpec::new(NodeId(1), Vec::new()) };
+    let specs = [
+        gateway(),
+        NodeSpec { framing: Framing::Short, ..gateway() },
+        NodeSpec { fecf: true, has_services: true, ..gateway() },
+        NodeSpec { fecf: true, packing: true, frame_length: 1115, ..gateway() },
+        NodeSpec { fecf: true, gateway: false, signals: false, ..gateway() },
+    ];
     let programs = [
         Program::Transit,
+        Program::Checked,
         Program::Satellite,
         Program::Ground,
         Program::Host,
         Program::Egress,
+        Program::Sink,
+        Program::Inner,
+        Program::Outer,
         Program::Control,
         Program::ToSlowPath,
         Program::FromSlowPath,
     ];
-    programs.into_iter().try_for_each(|program| object.program(program).map(drop))
+    specs.iter().try_for_each(|spec| {
+        let mut object = Object::configured(bytes, spec, 1, &[])?;
+        programs.into_iter().try_for_each(|program| object.program(program).map(drop))
+    })
 }
 
 /// A node's loaded programs, and the means to change what they do.

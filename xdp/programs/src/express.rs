@@ -16,7 +16,7 @@ use crate::{
     fecf, hop,
     link::{self, has_frame_length},
     maps::{self, LINKS, TABLES, setting},
-    packet::{Packet, selector_of},
+    packet::{Packet, opaque, selector_of},
     trace,
 };
 
@@ -59,8 +59,11 @@ pub fn forward<const HAS_FECF: bool>(mut packet: Packet) -> Option<u32> {
     link::write_link_fields(headers, tables, links, output);
     if let Some(old_primary) = old_primary {
         let word = |primary: PrimaryHeader| Mac(transmute!(primary)).word();
-        let [a, b, c, d, e, f] = Mac::from_word(word(old_primary) ^ word(headers.primary)).0;
-        let [high, low] = (selector ^ headers.control.forwarding.selector.get()).to_be_bytes();
+        // Each octet is an index. The compiler must mask it, whatever it knows of the rest.
+        let flipped = opaque((word(old_primary) ^ word(headers.primary)) as usize);
+        let [a, b, c, d, e, f] = Mac::from_word(flipped as u64).0;
+        let swapped = opaque((selector ^ headers.control.forwarding.selector.get()).into());
+        let (high, low) = ((swapped >> 8) as u8, swapped as u8);
         let codes = &tables.fecf;
         let code = codes.of_change::<0>(a)
             ^ codes.of_change::<1>(b)

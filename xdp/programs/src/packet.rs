@@ -124,7 +124,7 @@ pub fn selector_of(forwarding: &Forwarding) -> u16 {
 
 /// `value`, with all that the compiler knew of it forgotten.
 #[inline(always)]
-fn opaque(value: usize) -> usize {
+pub fn opaque(value: usize) -> usize {
     #[cfg(target_arch = "bpf")]
     let value = {
         let mut value = value;
