@@ -20,6 +20,8 @@ use crate::{
 
 /// How long a peer has for its OPEN, and a connection for being made.
 const PATIENCE: [Duration; 2] = [Duration::from_secs(240), Duration::from_secs(30)];
+/// A connection that is older than this was not made at the same time as a new one.
+const COLLISION_WINDOW: Duration = Duration::from_secs(5);
 /// How long a peer may take nothing that is sent to it (RFC 9687).
 const SEND_HOLD_TIME: Duration = Duration::from_secs(480);
 /// How long stale routes outlive the return of a peer that sends no End-of-RIB.
@@ -45,6 +47,7 @@ pub enum State {
 pub struct Connection {
     id: ConnectionId,
     is_outgoing: bool,
+    began: Instant,
     pub state: State,
     pub locals: Locals,
     /// The start of a message that has not all arrived.
@@ -175,6 +178,7 @@ impl Speaker {
         let connection = Connection {
             id,
             is_outgoing,
+            began: now,
             state,
             locals: Default::default(),
             input: Default::default(),
@@ -302,6 +306,10 @@ impl Speaker {
         }
         info!("BGP session with {} is down: {cause}", peer.config.address);
         (peer.rib_out, peer.since) = (RibOut::default(), now);
+        // A restart is not undone because its two connections crossed.
+        if is_collision && peer.stale_until.is_some() {
+            return self.mark_stale(id.0);
+        }
         let is_helper = matches!(end, End::Lost(_)) && peer.config.graceful_restart != Some(false);
         let restart =
             connection.open.and_then(|open| open.restart).filter(|_| is_helper).unwrap_or_default();
@@ -397,26 +405,7 @@ impl Speaker {
             }
             () => {}
         }
-        // Section 6.8: of two connections, the one that the greater identifier made stays.
-        let rivals = peer
-            .connections
-            .iter()
-            .filter(|other| other.id != id && other.state >= State::OpenConfirm);
-        for (rival, state, is_outgoing) in
-            rivals.map(|other| (other.id, other.state, other.is_outgoing)).collect::<Vec<_>>()
-        {
-            let has_restarted =
-                own.restart.is_some() && open.restart.is_some_and(|restart| restart.has_restarted);
-            match state {
-                State::Established if has_restarted => {
-                    self.end(rival, End::Lost("the peer has restarted".into()), now)
-                }
-                State::OpenConfirm if is_outgoing != ((own.id, own.asn) > (open.id, open.asn)) => {
-                    self.end(rival, End::Sent(Notification::COLLISION), now)
-                }
-                _ => return Err(Notification::COLLISION),
-            }
-        }
+        self.resolve_collisions(id, &own, &open, now)?;
         let Some(connection) = self.connection(id) else { return Ok(()) };
         let format = |from: &Open, to: &Open| Format {
             wide: open.wide,
@@ -432,6 +421,43 @@ impl Speaker {
         (connection.state, connection.families, connection.open) =
             (State::OpenConfirm, families, Some(open));
         connection.send(&Message::Keepalive);
+        Ok(())
+    }
+
+    /// Section 6.8: of two connections, the one that the greater identifier made stays.
+    ///
+    /// Those that have no OPEN yet are judged too. Otherwise both could get our KEEPALIVE, and a
+    /// peer that saw an established session end would drop the routes that it keeps for our restart.
+    fn resolve_collisions(
+        &mut self,
+        id: ConnectionId,
+        own: &Open,
+        open: &Open,
+        now: Instant,
+    ) -> Result<(), Notification> {
+        let has_restarted = |open: &Open| open.restart.is_some_and(|restart| restart.has_restarted);
+        let keeps_outgoing = (own.id, own.asn) > (open.id, open.asn);
+        while let Some(peer) = self.peers.get(&id.0)
+            && let Some(rival) = peer.connections.iter().find(|other| other.id != id)
+        {
+            let is_fresh = now < rival.began + COLLISION_WINDOW;
+            let is_preferred = rival.is_outgoing == keeps_outgoing;
+            let is_same_restart = is_fresh
+                && peer.stale_until.is_some()
+                && rival.open.as_ref().is_some_and(has_restarted);
+            let end = match rival.state {
+                State::Established
+                    if own.restart.is_some() && has_restarted(open) && !is_same_restart =>
+                {
+                    End::Lost("the peer has restarted".into())
+                }
+                State::Established => return Err(Notification::COLLISION),
+                State::OpenConfirm if is_preferred => return Err(Notification::COLLISION),
+                State::OpenSent if is_preferred && is_fresh => return Err(Notification::COLLISION),
+                _ => End::Sent(Notification::COLLISION),
+            };
+            self.end(rival.id, end, now);
+        }
         Ok(())
     }
 

@@ -17,6 +17,7 @@ use crate::{
     packet::Notification,
     policy::Relation,
     rib::{Kind, PeerId},
+    session::Peer,
     speaker::TUNNELS,
 };
 
@@ -76,26 +77,25 @@ impl Speaker {
         })
     }
 
-    fn satellite_peers(&self) -> impl Iterator<Item = (PeerId, Gateway, bool)> {
+    fn satellite_peers(&self) -> impl Iterator<Item = (PeerId, Gateway, &Peer)> {
         self.peers.iter().filter_map(|(&id, peer)| {
-            let is_in_use = peer.session().is_some() || peer.stale_until.is_some();
             Some((
                 id,
                 Gateway { node: peer.node?, asn: peer.config.asn, address: peer.config.address },
-                is_in_use,
+                peer,
             ))
         })
     }
 
     fn drop_gateways(
         &mut self,
-        test: impl Fn(Gateway, bool) -> bool,
+        test: impl Fn(Gateway, &Peer) -> bool,
         notification: &Notification,
         now: Instant,
     ) {
         let doomed: Vec<PeerId> = self
             .satellite_peers()
-            .filter(|&(_, gateway, is_in_use)| test(gateway, is_in_use))
+            .filter(|&(_, gateway, peer)| test(gateway, peer))
             .map(|(id, ..)| id)
             .collect();
         doomed.into_iter().for_each(|id| self.remove_peer(id, notification, now));
@@ -146,8 +146,14 @@ impl Speaker {
                     satellite.alive_at = now + REFRESH;
                 }
                 // A register that has just restarted may know few, and must not end what works.
+                // Nor may its list undo what another copy has just announced.
+                let is_in_use = |peer: &Peer| {
+                    peer.session().is_some()
+                        || peer.stale_until.is_some()
+                        || (peer.sessions == 0 && now < peer.since + 3 * RETRY)
+                };
                 self.drop_gateways(
-                    |known, is_in_use| !is_in_use && !gateways.contains(&known),
+                    |known, peer| !is_in_use(peer) && !gateways.contains(&known),
                     &Notification::DECONFIGURED,
                     now,
                 );

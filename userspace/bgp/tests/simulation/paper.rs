@@ -5,14 +5,14 @@
 
 use orbway_bgp::{
     Asn,
-    apr::{Gateway, Message as Apr},
+    apr::{Gateway, Message as Apr, Seal},
     packet::{Format, Message, Poll},
     report::Explanation,
 };
 use orbway_wire::NodeId;
 
 use crate::{
-    network::{Network, REGISTERS, config, neighbor, prefix},
+    network::{Network, REGISTERS, SECRET, config, neighbor, prefix},
     sessions::messages,
 };
 
@@ -451,5 +451,20 @@ fn a_hundred_peer_gateways_converge() {
                 .all(|to| net.next(from, &format!("1.{to}.0.0/16")) == Some(to)),
             "{from}"
         );
+    }
+}
+
+#[test]
+fn a_late_list_does_not_undo_the_other_copys_announcement() {
+    let mut net = Network::new();
+    net.add(1, 1, &satellite(1));
+    let (now, epoch) = (net.now, net.epoch());
+    for (register, message) in
+        REGISTERS.into_iter().zip([Apr::AliveFwd(gateway(2)), Apr::List(Vec::new())])
+    {
+        let register = NodeId(register.into());
+        let bytes = Seal::new(SECRET, register, epoch, now).close(NodeId(1), &message, now);
+        net.speaker(1).handle_register(register, &bytes, now);
+        assert!(net.session(1, 2).is_some());
     }
 }
