@@ -171,7 +171,9 @@ impl Server<'_> {
         let request = serde_json::from_slice(&Message::read(&mut stream)?.json)?;
         let control = || lock(&self.control);
         let answer = match request {
-            Request::JackProgram => Message::answer(Ok(lock(self.emulator).space.jack_program)),
+            Request::JackProgram => {
+                Message::answer(lock(self.emulator).space.jack_program().map_err(Error::from))
+            }
             Request::Start => {
                 control().set_clock(Seconds(0.0), None);
                 Message::answer(Ok(()))

@@ -65,9 +65,7 @@ impl Releaser {
 
 /// The loaded programs.
 pub struct Space {
-    _object: Object,
-    /// The program for the jacks.
-    pub jack_program: JackProgram,
+    object: Object,
     patches: Mapped<[Shared<u64>; 1]>,
     state: Mapped<Emulator>,
     held: RingBuf<MapData>,
@@ -100,14 +98,19 @@ impl Space {
         [&near, &far].into_iter().try_for_each(|end| netlink.set_up(end.index, true))?;
         netlink.add_address(near.index, Ipv4Net::new_assert(RELEASE[0], 30).into())?;
         netlink.add_neighbour(near.index, RELEASE[1].into(), Mac([2, 0, 0, 0, 0, 1]))?;
-        let jack_program = JackProgram(object.xdp("space_jack")?.info()?.id());
+        // Loaded now, so that a kernel that refuses it fails the start.
+        object.xdp("space_jack")?;
         Ok(Self {
-            jack_program,
             patches: Mapped::new(&object.data("patches")?)?,
             state: Mapped::new(&object.data("emulator")?)?,
             held: object.ring("held")?,
-            _object: object,
+            object,
         })
+    }
+
+    /// The program for the jacks.
+    pub fn jack_program(&mut self) -> Result<JackProgram> {
+        Ok(JackProgram(self.object.xdp("space_jack")?.info()?.id()))
     }
 
     /// Sends the frames of `from` straight on by `to`, or with `None` to the emulator.
