@@ -3,7 +3,7 @@
 use std::{io::Cursor, time::Duration};
 
 use orbway_recording::{Framing, Layout, Source};
-use orbway_wire::frame::INSERT_ZONE_LEN;
+use orbway_wire::{ethernet::DEFAULT_SATELLITE_TYPE, frame::INSERT_ZONE_LEN};
 use pcap_file::{
     DataLink,
     pcap::{PcapPacket, PcapWriter},
@@ -18,7 +18,6 @@ use pcap_file::{
 use crate::Target;
 
 const LENGTH: u8 = 80;
-const ETHER_TYPE: u16 = 0x88B5;
 
 /// What `orbway frame decode` reads: an octet of flags, the frames' length, and then the file.
 pub const RECORDING: Target = Target {
@@ -28,7 +27,7 @@ pub const RECORDING: Target = Target {
         let [cadu, derandomize, fecf, ocf, header_check, is_issue_5, is_orbways] =
             std::array::from_fn(|bit| flags >> bit & 1 == 1);
         let length = (length >= 8).then_some(length.into());
-        let framing = Framing { length, cadu, derandomize, ether_type: ETHER_TYPE };
+        let framing = Framing { length, cadu, derandomize, ether_type: DEFAULT_SATELLITE_TYPE };
         let layout = Layout { fecf, ocf, header_check, issue: 4 + u8::from(is_issue_5) };
         let insert_zone = if is_orbways { INSERT_ZONE_LEN } else { 0 };
         let Ok(mut source) = Source::open(Cursor::new(file.to_vec()), &framing) else {
@@ -48,7 +47,7 @@ pub const RECORDING: Target = Target {
         let mut frame = vec![0x40, 0x41, 0, 0, 1, 0, 0x11, 0, 0, 7, 9];
         frame.resize(LENGTH.into(), 0);
         let cadu = [&[0x1A, 0xCF, 0xFC, 0x1D], &frame[..], &[0; 6]].concat();
-        let packet = [&[0; 12][..], &ETHER_TYPE.to_be_bytes(), &frame].concat();
+        let packet = [&[0; 12][..], &DEFAULT_SATELLITE_TYPE.to_be_bytes(), &frame].concat();
         let original_len = packet.len() as u32;
 
         let mut pcap = PcapWriter::new(Vec::new()).unwrap();

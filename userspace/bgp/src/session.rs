@@ -435,7 +435,6 @@ impl Speaker {
         open: &Open,
         now: Instant,
     ) -> Result<(), Notification> {
-        let has_restarted = |open: &Open| open.restart.is_some_and(|restart| restart.has_restarted);
         let keeps_outgoing = (own.id, own.asn) > (open.id, open.asn);
         while let Some(peer) = self.peers.get(&id.0)
             && let Some(rival) = peer.connections.iter().find(|other| other.id != id)
@@ -444,10 +443,10 @@ impl Speaker {
             let is_preferred = rival.is_outgoing == keeps_outgoing;
             let is_same_restart = is_fresh
                 && peer.stale_until.is_some()
-                && rival.open.as_ref().is_some_and(has_restarted);
+                && rival.open.as_ref().is_some_and(Open::has_restarted);
             let end = match rival.state {
                 State::Established
-                    if own.restart.is_some() && has_restarted(open) && !is_same_restart =>
+                    if own.restart.is_some() && open.has_restarted() && !is_same_restart =>
                 {
                     End::Lost("the peer has restarted".into())
                 }

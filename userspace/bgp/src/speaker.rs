@@ -14,7 +14,7 @@ use orbway_wire::NodeId;
 use crate::{
     Config, ConnectionId, ProbeId, Reach,
     config::{Membership, Neighbor},
-    packet::{Attributes, FAMILIES, Message, Notification},
+    packet::{Attributes, FAMILIES, Message, Notification, Open},
     policy::Filter,
     rib::{self, DEFAULT_PREFERENCE, Kind, NextHop, Paths, PeerId, Route, Source},
     satellite::Satellite,
@@ -353,9 +353,7 @@ impl Speaker {
         let has_sent_all = |peer: &Peer| {
             peer.session().is_some_and(|session| {
                 peer.is_loading == [false; 2]
-                    || session.open.as_ref().is_some_and(|open| {
-                        open.restart.is_some_and(|restart| restart.has_restarted)
-                    })
+                    || session.open.as_ref().is_some_and(Open::has_restarted)
             })
         };
         let is_complete = || {

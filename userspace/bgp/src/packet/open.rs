@@ -67,6 +67,10 @@ fn take<'a>(input: &mut &'a [u8], is_extended: bool) -> Option<(u8, &'a [u8])> {
 }
 
 impl Open {
+    pub(crate) fn has_restarted(&self) -> bool {
+        self.restart.is_some_and(|restart| restart.has_restarted)
+    }
+
     pub(super) fn decode(body: &[u8]) -> Result<Self, Notification> {
         let malformed = || Notification::plain(2, 0);
         let (&[version, as_high, as_low, hold_high, hold_low, a, b, c, d, length], mut rest) =
