@@ -178,6 +178,7 @@ fn as_written(
             state: Some(folder.join(format!("{}.state", node.name))),
             plan: Some(space::socket(folder)),
         },
+        classes: scenario.file.classes.clone(),
         limits: scenario.file.limits.clone().or(in_orbit),
         oam: Some(unplaced(scenario.file.oam.unwrap_or(Oam { interval_ms }))),
         ospf: runs_ospf.then(|| ospf.unwrap_or(unplaced(Default::default()))),

@@ -5,7 +5,7 @@ use std::path::Path;
 use orbway_bgp::{Asn, policy::Relation};
 use orbway_dataplane::{Framing, PortKind, XdpChoice};
 use orbway_link::units::Rate;
-use orbway_node::{
+use orbway_node::{config::classes::ClassesSection, 
     Error, Result,
     config::monitor::{Metrics, Snmp},
     config::schema::{
@@ -119,6 +119,7 @@ pub(crate) struct File {
     pub xdp: XdpChoice,
     pub network: Option<Spanned<Network>>,
     pub limits: Option<Spanned<Limits>>,
+    pub classes: Option<Spanned<ClassesSection>>,
     pub oam: Option<Oam>,
     pub ospf: Option<Spanned<orbway_ospf::config::Config>>,
     pub multicast_routing: Option<Spanned<orbway_multicast::Config>>,

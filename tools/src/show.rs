@@ -104,27 +104,38 @@ fn reason_rows(port: &PortCounters) -> impl Iterator<Item = [String; 5]> {
         "The interface could not send it, as when its queue is full",
         by_driver,
     );
-    dropped.chain([driver]).chain(passed).filter_map(|(fate, reason, meaning, count)| {
+    let marked = Some(&port.marked).filter(|&&count| count > 0);
+    let marked = ("marked", "ecn", "Best effort that met a standing queue, and was sent", marked);
+    dropped.chain([driver, marked]).chain(passed).filter_map(|(fate, reason, meaning, count)| {
         Some([port_name(port), fate.into(), reason.into(), count?.to_string(), meaning.into()])
     })
 }
 
-/// The traffic of each label, far gateway, session and label path.
-pub fn paths(counters: &Counters) -> impl Iterator<Item = (String, Traffic)> {
-    let labels = counters.labels.iter().map(|each| {
+/// The counters of a label, far gateway, session or label path.
+pub struct PathRow {
+    pub name: String,
+    pub traffic: Traffic,
+    packed: bool,
+}
+
+/// Those of all.
+pub fn paths(counters: &Counters) -> Vec<PathRow> {
+    let mut rows = Vec::new();
+    let mut add = |name, traffic, packed| rows.push(PathRow { name, traffic, packed });
+    for each in &counters.labels {
         let port = each.port.map(|port| format!(" on port {port}")).unwrap_or_default();
-        (format!("{} label {}{port}", each.operation, each.label), each.traffic)
-    });
-    let destinations = counters
-        .destinations
-        .iter()
-        .map(|each| (format!("datagrams to {}", each.node), each.traffic));
-    let sessions =
-        counters.sessions.iter().map(|each| (format!("session {}", each.session), each.traffic));
-    labels
-        .chain(destinations)
-        .chain(sessions)
-        .chain(counters.paths.iter().map(|each| (format!("path {}", each.name), each.traffic)))
+        add(format!("{} label {}{port}", each.operation, each.label), each.traffic, each.packed);
+    }
+    for each in &counters.destinations {
+        add(format!("datagrams to {}", each.node), each.traffic, each.packed);
+    }
+    for each in &counters.sessions {
+        add(format!("session {}", each.session), each.traffic, each.packed);
+    }
+    for each in &counters.paths {
+        add(format!("path {}", each.name), each.traffic, each.packed);
+    }
+    rows
 }
 
 fn counter_tables(counters: &Counters) -> String {
@@ -140,7 +151,11 @@ fn counter_tables(counters: &Counters) -> String {
     )];
 
     let paths: Vec<_> = paths(counters)
-        .map(|(path, traffic)| [path, traffic.packets.to_string(), traffic.bytes.to_string()])
+        .into_iter()
+        .map(|PathRow { name, traffic, packed }| {
+            let name = if packed { name + " (packed)" } else { name };
+            [name, traffic.packets.to_string(), traffic.bytes.to_string()]
+        })
         .collect();
     tables.extend((!paths.is_empty()).then(|| table(["PATH", ">PACKETS", ">BYTES"], paths)));
 

@@ -45,7 +45,8 @@ fn flows(counters: &Counters) -> BTreeMap<String, Traffic> {
         .drops
         .iter()
         .map(|(reason, &packets)| (format!("dropped: {reason}"), Traffic { packets, bytes: 0 }));
-    ports.chain(drops).chain(crate::show::paths(counters)).collect()
+    let paths = crate::show::paths(counters).into_iter().map(|row| (row.name, row.traffic));
+    ports.chain(drops).chain(paths).collect()
 }
 
 pub fn run(context: &Context, options: &Options) -> Result<()> {

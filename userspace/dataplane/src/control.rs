@@ -87,7 +87,9 @@ impl Dataplane {
     /// Has one of the next frames by `port` carry `segment`. False if too many are waiting.
     pub fn post_segment(&self, port: Port, segment: Dcn) -> bool {
         let is_added = self.tables.outboxes[port.index()].add(segment);
-        self.tables.express.set(self.tables.express.get().with(port, false));
+        for ports in [&self.tables.express, &self.tables.express_metered] {
+            ports.set(ports.get().with(port, false));
+        }
         is_added
     }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use aya::maps::PerCpuArray;
 use orbway_wire::{
     DropReason, PassReason, Port, SessionId,
-    counters::{Bank, Counters, Traffic},
+    counters::{Bank, Counters, PortCounters, Traffic},
 };
 
 use crate::{Dataplane, PathKey, Result, sys::Plain};
@@ -25,6 +25,8 @@ pub struct PortCounts {
     pub passed: BTreeMap<PassReason, u64>,
     /// Packets dropped.
     pub dropped: BTreeMap<DropReason, u64>,
+    /// Packets that were given an ECN mark as they left by it.
+    pub marked: u64,
 }
 
 fn add<R: Copy + Ord>(totals: &mut BTreeMap<R, u64>, reasons: &[R], counts: &[u64]) {
@@ -51,6 +53,7 @@ impl Dataplane {
                 total.control_sent += counters.control_sent;
                 add(&mut total.passed, PassReason::ALL, &counters.passed);
                 add(&mut total.dropped, DropReason::ALL, &counters.dropped);
+                total.marked += counters.passed[PortCounters::MARKED];
             }
             (port, total)
         };

@@ -3,73 +3,42 @@
 //! XDP copies a frame only by broadcasting it to a whole device map. One map of all ports would
 //! cost a copy for each port, wanted or not; so each distinct set of ports has a map of its own.
 
-use std::collections::{BTreeMap, HashMap};
+use std::{collections::{BTreeMap, HashMap}, os::fd::AsFd};
 
 use aya::{
     maps::{DevMap, Map, MapData},
     programs::ProgramFd,
 };
 use aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_DEVMAP;
-use orbway_kernel::IfIndex;
-use orbway_wire::{Port, PortSet, entry::FanoutSlot};
-
-use crate::{
-    Error, Result,
-    object::{Object, Program},
-    sys,
-    wiring::Wiring,
+use orbway_kernel::{IfIndex, XdpMode};
+use orbway_wire::{
+    Port, PortSet,
+    entry::FanoutSlot,
+    shared::Word,
+    stage::{BATCHES, batch_fanout},
+    tables::Device,
 };
 
-/// What a fan-out holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Shape {
-    pub ports: PortSet,
-    /// Whether the original frame goes to a sink, so that each port gets a copy with room to pad.
-    pub copies_only: bool,
-}
+use crate::{Dataplane, Error, Result, object::Program, sys};
 
-/// The devices that fan-outs are made of.
-pub struct Outputs {
-    ports: BTreeMap<Port, IfIndex>,
-    egress: ProgramFd,
-    /// The kernel's end of the host interface serves: XDP redirects nothing else to it.
-    sink: Option<(IfIndex, ProgramFd)>,
-}
-
-impl Outputs {
-    pub fn new(wiring: &Wiring, object: &mut Object) -> Result<Self> {
-        Ok(Self {
-            ports: wiring.ports.iter().map(|(&port, wired)| (port, wired.output())).collect(),
-            egress: object.program(Program::Egress)?,
-            sink: match &wiring.host {
-                Some(host) => Some((host.index, object.program(Program::Sink)?)),
-                None => None,
-            },
-        })
+/// A device map of `devices`, each of which runs `program` on its copies.
+fn device_map(devices: impl Iterator<Item = IfIndex>, program: Option<&ProgramFd>) -> Result<MapData> {
+    let map = sys::inner_map("fanout", BPF_MAP_TYPE_DEVMAP, 8, FanoutSlot::DEVICES, 0)?;
+    let mut map = Map::DevMap(map);
+    let mut entries = DevMap::try_from(&mut map)?;
+    for (key, index) in (0..).zip(devices) {
+        entries.set(key, index.0, program, 0)?;
     }
-
-    fn device_map(&self, shape: Shape) -> Result<MapData> {
-        let map = sys::inner_map("fanout", BPF_MAP_TYPE_DEVMAP, 8, Port::COUNT + 1, 0)?;
-        let mut map = Map::DevMap(map);
-        let mut devices = DevMap::try_from(&mut map)?;
-        for (port, index) in self.ports.iter().filter(|&(&port, _)| shape.ports.contains(port)) {
-            devices.set(port.number().into(), index.0, Some(&self.egress), 0)?;
-        }
-        // The kernel gives the original to the last device.
-        if let Some((index, program)) = self.sink.as_ref().filter(|_| shape.copies_only) {
-            devices.set(Port::COUNT as u32, index.0, Some(program), 0)?;
-        }
-        match map {
-            Map::DevMap(map) => Ok(map),
-            _ => Err(Error::Bpf("a device map changed its type".into())),
-        }
+    match map {
+        Map::DevMap(map) => Ok(map),
+        _ => Err(Error::Bpf("a device map changed its type".into())),
     }
 }
 
 pub struct Fanouts {
     outer: MapData,
-    /// Each shape's slot and how many sessions use it. Unused ones stay until slots run out.
-    slots: HashMap<Shape, (FanoutSlot, usize)>,
+    /// Each set's slot and how many sessions use it. Unused ones stay until slots run out.
+    slots: HashMap<PortSet, (FanoutSlot, usize)>,
 }
 
 impl Fanouts {
@@ -79,18 +48,22 @@ impl Fanouts {
         Self { outer, slots: HashMap::new() }
     }
 
-    /// Makes [`FanoutSlot::padding`] for each of `ports`.
-    pub fn add_padding(&self, ports: PortSet, outputs: &Outputs) -> Result<()> {
-        let map = |port| {
-            let shape = Shape { ports: PortSet::from_iter([port]), copies_only: true };
-            Ok((FanoutSlot::padding(port).0.into(), outputs.device_map(shape)?))
-        };
-        let maps: Vec<(u32, MapData)> = ports.iter().map(map).collect::<Result<_>>()?;
-        sys::set_inner_maps(&self.outer, maps.iter().map(|(slot, map)| (*slot, map)))
+    /// Makes the fan-outs that copy a pump: each has the loop's interface several times.
+    pub fn add_batches(&self, interface: IfIndex) -> Result<()> {
+        let mut maps = Vec::new();
+        for (index, &size) in BATCHES.iter().enumerate() {
+            let devices = std::iter::repeat_n(interface, size as usize);
+            maps.push((batch_fanout(index), device_map(devices, None)?));
+        }
+        sys::set_inner_maps(&self.outer, maps.iter().map(|(slot, map)| (slot.0.into(), map)))
     }
 
-    pub fn acquire(&mut self, shape: Shape, outputs: &Outputs) -> Result<FanoutSlot> {
-        if let Some((slot, users)) = self.slots.get_mut(&shape) {
+    fn acquire(
+        &mut self,
+        ports: PortSet,
+        make: impl FnOnce() -> Result<MapData>,
+    ) -> Result<FanoutSlot> {
+        if let Some((slot, users)) = self.slots.get_mut(&ports) {
             *users += 1;
             return Ok(*slot);
         }
@@ -103,9 +76,11 @@ impl Fanouts {
             self.wait_for_packets()?;
             (Some(old), slot)
         };
-        sys::set_inner_maps(&self.outer, [(slot.0.into(), &outputs.device_map(shape)?)])?;
-        evicted.and_then(|old| self.slots.remove(&old));
-        self.slots.insert(shape, (slot, 1));
+        sys::set_inner_maps(&self.outer, [(slot.0.into(), &make()?)])?;
+        if let Some(old) = evicted {
+            self.slots.remove(&old);
+        }
+        self.slots.insert(ports, (slot, 1));
         Ok(slot)
     }
 
@@ -117,8 +92,42 @@ impl Fanouts {
 
     /// Returns when every packet that is being processed now has left.
     pub fn wait_for_packets(&self) -> Result<()> {
-        let empty = sys::inner_map("fanout", BPF_MAP_TYPE_DEVMAP, 8, Port::COUNT + 1, 0)?;
-        // Nothing is padded for the host, so its slot is spare.
-        sys::set_inner_maps(&self.outer, [(FanoutSlot::padding(Port::HOST).0.into(), &empty)])
+        let empty = device_map(std::iter::empty(), None)?;
+        sys::set_inner_maps(&self.outer, [(FanoutSlot::EMPTY.0.into(), &empty)])
+    }
+}
+
+impl Dataplane {
+    /// The fan-out of `ports`, which must be released again.
+    pub(crate) fn acquire_fanout(&mut self, ports: PortSet) -> Result<FanoutSlot> {
+        let wired = self.wiring.ports.iter().filter(|&(&port, _)| ports.contains(port));
+        let outputs: BTreeMap<Port, IfIndex> =
+            wired.map(|(&port, wired)| (port, wired.output())).collect();
+        let ports: PortSet = outputs.keys().copied().collect();
+        // A frame for one satellite port is not copied.
+        if ports.only().is_none_or(|port| !self.tables.satellite.get().contains(port)) {
+            self.start_copier()?;
+        }
+        let slot = self.fanouts.acquire(ports, || {
+            device_map(outputs.into_values(), Some(&self.object.program(Program::Egress)?))
+        })?;
+        self.tables.ports_of(slot).set(ports);
+        Ok(slot)
+    }
+
+    /// Gives the node its copier, which only one that copies frames has.
+    fn start_copier(&mut self) -> Result<()> {
+        if self.tables.egress_program.get() {
+            return Ok(());
+        }
+        let program = self.object.program(Program::copying(&self.spec))?;
+        let copier = self.wiring.add_copier()?;
+        self.tables.copier.write(copier.inner.index.0.into());
+        if self.wiring.is_active() {
+            self.wiring.netlink.set_xdp(&copier.inner, XdpMode::Native, Some(program.as_fd()))?;
+        }
+        self.devices.set(Device::Copier.key(), copier.outer.index.0, None, 0)?;
+        self.tables.egress_program.set(true);
+        Ok(())
     }
 }

@@ -14,8 +14,7 @@ use orbway_wire::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Dataplane, Error, Framing, PathKey, Result,
-    fanout::{Outputs, Shape},
+    Dataplane, Error, PathKey, Result,
     fib::Selected,
     sys::Plain,
 };
@@ -88,7 +87,8 @@ impl Dataplane {
             .set(directions.filter(|_| node != self.spec.id));
     }
 
-    /// Sets or removes a session's direction flags. `starts_here` if a [`Group`] enters it.
+    /// Sets or removes a session's direction flags. `starts_here`, which says that a [`Group`]
+    /// enters it, makes no difference.
     pub fn set_session(
         &mut self,
         session: SessionId,
@@ -103,12 +103,10 @@ impl Dataplane {
         &mut self,
         session: SessionId,
         ports: Option<PortSet>,
-        starts_here: bool,
+        _starts_here: bool,
         parent: Option<Port>,
     ) -> Result<()> {
-        let copies_only = starts_here && self.spec.framing == Framing::Fixed;
-        let shape = ports.map(|ports| Shape { ports, copies_only });
-        let new = shape.map(|shape| self.replication(session, shape, parent)).transpose()?;
+        let new = ports.map(|ports| self.replication(session, ports, parent)).transpose()?;
         let entry = &self.tables.sessions[usize::from(session.0)];
         let old = entry.get();
         entry.set(new);
@@ -122,14 +120,12 @@ impl Dataplane {
     fn replication(
         &mut self,
         session: SessionId,
-        shape: Shape,
+        ports: PortSet,
         parent: Option<Port>,
     ) -> Result<Replication> {
-        self.start_egress_program()?;
-        let outputs = Outputs::new(&self.wiring, &mut self.object)?;
         let path = self.paths.acquire(PathKey::Session(session))?;
         let fanout =
-            self.fanouts.acquire(shape, &outputs).inspect_err(|_| self.paths.release(path))?;
+            self.acquire_fanout(ports).inspect_err(|_| self.paths.release(path))?;
         Ok(Replication { fanout, path, parent: parent.unwrap_or(Port::HOST) })
     }
 

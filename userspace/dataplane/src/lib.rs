@@ -18,9 +18,11 @@ mod object;
 mod paths;
 mod ports;
 mod probe;
+mod queues;
 mod slow;
 pub mod space;
 mod spec;
+mod stages;
 mod sys;
 mod trace;
 mod tunnels;
@@ -33,6 +35,7 @@ use orbway_kernel::{Interface, Netlink, PacketSocket, XdpMode};
 use orbway_wire::{
     NodeId, Port, PortSet,
     counters::Links,
+    stage::StageCounts,
     tables::{Device, GroupKey, NeighbourKey, Tables, interface_slot},
 };
 
@@ -45,8 +48,10 @@ pub use crate::{
     paths::PathKey,
     ports::PortPlan,
     probe::{Fate, TestRun, Verdict},
+    queues::Classes,
     slow::SlowSocket,
-    spec::{Framing, NodeSpec, PortKind, PortSpec, XdpChoice},
+    spec::{Framing, NodeSpec, PackingOptions, PortKind, PortSpec, XdpChoice},
+    stages::{Gap, PackingCounts},
     trace::Tracer,
     tunnels::TunnelSpec,
     wiring::{HOST_INTERFACE, HOST_XDP_INTERFACE, WiredPort, usable},
@@ -57,6 +62,8 @@ use crate::{
     mapped::Mapped,
     object::{Object, Program},
     paths::Paths,
+    queues::Capacity,
+    spec::Surroundings,
     sys::Plain,
     tunnels::Tunnels,
     wiring::Wiring,
@@ -70,8 +77,14 @@ pub fn verify_programs() -> Result<()> {
 /// [`verify_programs`] for another build of `xdp/programs`.
 pub fn verify_object(bytes: &[u8]) -> Result<()> {
     // The verifier reads only the branches that a node's settings leave.
-    let gateway =
-        || NodeSpec { gateway: true, signals: true, ..NodeSpec::new(NodeId(1), Vec::new()) };
+    let gateway = || NodeSpec {
+        gateway: true,
+        signals: true,
+        packing_options: PackingOptions { negotiates: true, ..PackingOptions::default() },
+        ..NodeSpec::new(NodeId(1), Vec::new())
+    };
+    let surroundings =
+        Surroundings { interface_multiplier: 1, stages: 2, tick: PackingOptions::default().tick() };
     let specs = [
         gateway(),
         NodeSpec { framing: Framing::Short, ..gateway() },
@@ -86,15 +99,16 @@ pub fn verify_object(bytes: &[u8]) -> Result<()> {
         Program::Ground,
         Program::Host,
         Program::Egress,
-        Program::Sink,
-        Program::Inner,
+        Program::Copier,
+        Program::Loop,
+        Program::Clock,
         Program::Outer,
         Program::Control,
         Program::ToSlowPath,
         Program::FromSlowPath,
     ];
     specs.iter().try_for_each(|spec| {
-        let mut object = Object::configured(bytes, spec, 1, &[])?;
+        let mut object = Object::configured(bytes, spec, surroundings, &[])?;
         programs.into_iter().try_for_each(|program| object.program(program).map(drop))
     })
 }
@@ -118,6 +132,10 @@ pub struct Dataplane {
     fanouts: Fanouts,
     paths: Paths,
     tunnels: Tunnels,
+    stage_counts: Mapped<StageCounts>,
+    classes: Option<Classes>,
+    /// By port number.
+    capacities: [Capacity; Port::COUNT],
     /// The ports that the link plan leaves idle, and those that can send although they are silent.
     unscheduled: PortSet,
     one_way: PortSet,
@@ -132,9 +150,9 @@ impl Dataplane {
     pub fn prepare(spec: NodeSpec) -> Result<Self> {
         let mut wiring = Wiring::survey(&spec)?;
         wiring.claim(&spec)?;
-        let multiplier = wiring.interface_multiplier()?;
+        let surroundings = wiring.surroundings()?;
         let predecessor = wiring.take_predecessor();
-        let mut object = Object::for_node(&spec, multiplier, &predecessor)?;
+        let mut object = Object::for_node(&spec, surroundings, &predecessor)?;
         let mut dataplane = Self {
             has_predecessor: !predecessor.is_empty(),
             tables: Mapped::new(&object.data("tables")?)?,
@@ -150,11 +168,14 @@ impl Dataplane {
             neighbours: object.take("neighbours")?,
             groups: object.take("groups")?,
             fanouts: Fanouts::new(object.data("fanouts")?),
-            paths: Paths::adopt(&object.data("paths_v1")?, object.take("traffic_v1")?)?,
+            paths: Paths::adopt(&object.data("paths_v1")?, &object.data("leases")?, object.take("traffic_v1")?)?,
             tunnels: Tunnels {
                 shared: Mapped::new(&object.data("tunnels")?)?,
                 slots: BTreeMap::new(),
             },
+            stage_counts: Mapped::new(&object.data("staged_v1")?)?,
+            classes: None,
+            capacities: Default::default(),
             unscheduled: PortSet::default(),
             one_way: PortSet::default(),
             fib: Fib::new(object.data("fib")?),
@@ -163,7 +184,7 @@ impl Dataplane {
             object,
             wiring,
         };
-        dataplane.connect_ports(multiplier)?;
+        dataplane.connect_ports(surroundings.interface_multiplier)?;
         Ok(dataplane)
     }
 
@@ -179,8 +200,7 @@ impl Dataplane {
                 self.tables.interfaces[interface_slot(interface.index.0, multiplier)].set(port);
             }
             self.devices.set(Device::Output(port).key(), wired.output().0, None, 0)?;
-            if let Some(adapter) = &wired.adapter {
-                self.devices.set(Device::Adapter(port).key(), adapter.outer.index.0, None, 0)?;
+            if wired.adapter.is_some() {
                 self.devices.set(
                     Device::Interface(port).key(),
                     wired.interface.index.0,
@@ -196,52 +216,39 @@ impl Dataplane {
             self.tables.fecf.fill(self.spec.frame_length.into());
         }
         self.refresh_ports(&self.wiring.netlink.interfaces()?);
-        if self.spec.has_tunnels() || (self.spec.gateway && self.spec.framing == Framing::Fixed) {
-            self.start_egress_program()?;
-            let outputs = fanout::Outputs::new(&self.wiring, &mut self.object)?;
-            self.fanouts.add_padding(self.tables.satellite.get(), &outputs)?;
+        self.publish_dscps();
+        if let Some(pair) = &self.wiring.pump_loop {
+            self.devices.set(Device::Loop.key(), pair.outer.index.0, None, 0)?;
+            self.devices.set(Device::Clock.key(), pair.inner.index.0, None, 0)?;
+            self.fanouts.add_batches(pair.outer.index)?;
         }
-        Ok(())
-    }
-
-    /// Makes every port run the egress program, which copies of a frame need.
-    fn start_egress_program(&mut self) -> Result<()> {
-        if self.tables.egress_program.get() {
-            return Ok(());
-        }
-        let program = self.object.program(Program::Egress)?;
-        for (&port, wired) in &self.wiring.ports {
-            self.devices.set(Device::Output(port).key(), wired.output().0, Some(&program), 0)?;
-        }
-        if self.wiring.is_active() {
-            // A transmit queue that was opened without the program keeps it that way until it is sent.
-            self.fanouts.wait_for_packets()?;
-        }
-        self.tables.egress_program.set(true);
-        self.publish_ports();
         Ok(())
     }
 
     /// Puts the programs on the interfaces, each in one step, and removes whatever an earlier
     /// daemon left that this node does not use.
     pub fn activate(&mut self) -> Result<()> {
-        let mut attachments = Vec::new();
-        for wired in self.wiring.ports.values() {
-            if let Some(adapter) = &wired.adapter {
-                attachments.push((&adapter.inner, XdpMode::Native, Program::Inner));
-                attachments.push((&adapter.outer, XdpMode::Generic, Program::Outer));
-            }
-            attachments.push((
-                &wired.interface,
-                wired.mode,
-                Program::serving(wired.kind, &self.spec),
-            ));
+        // What the ports' programs send to comes first.
+        let (wiring, mut attachments) = (&self.wiring, Vec::new());
+        if let Some(pair) = &wiring.copier {
+            attachments.push((&pair.inner, XdpMode::Native, Program::copying(&self.spec)));
         }
-        let control = self.wiring.control.as_ref();
-        attachments.extend(control.map(|pair| (&pair.inner, XdpMode::Native, Program::Control)));
-        if let Some(pair) = &self.wiring.slow_path {
-            attachments.insert(0, (&pair.inner, XdpMode::Native, Program::ToSlowPath));
-            attachments.insert(0, (&pair.outer, XdpMode::Native, Program::FromSlowPath));
+        if let Some(pair) = &wiring.pump_loop {
+            attachments.push((&pair.inner, XdpMode::Native, Program::Loop));
+            attachments.push((&pair.outer, XdpMode::Native, Program::Clock));
+        }
+        if let Some(pair) = &wiring.slow_path {
+            attachments.push((&pair.outer, XdpMode::Native, Program::FromSlowPath));
+            attachments.push((&pair.inner, XdpMode::Native, Program::ToSlowPath));
+        }
+        let adapters = || wiring.ports.values().filter_map(|wired| wired.adapter.as_ref());
+        attachments.extend(adapters().map(|pair| (&pair.outer, XdpMode::Generic, Program::Outer)));
+        for wired in wiring.ports.values() {
+            let program = Program::serving(wired.kind, &self.spec);
+            attachments.push((&wired.interface, wired.mode, program));
+        }
+        if let Some(pair) = &wiring.control {
+            attachments.push((&pair.inner, XdpMode::Native, Program::Control));
         }
         // Verify them all before the first is attached.
         for &(_, _, program) in &attachments {
@@ -250,6 +257,13 @@ impl Dataplane {
         for (interface, mode, program) in attachments {
             let program = self.object.program(program)?;
             self.wiring.netlink.set_xdp(interface, mode, Some(program.as_fd()))?;
+        }
+        // The first release made its copies there.
+        if adapters().any(|pair| pair.inner.xdp.is_some()) {
+            self.fanouts.wait_for_packets()?;
+        }
+        for pair in adapters().filter(|pair| pair.inner.xdp.is_some()) {
+            self.wiring.netlink.set_xdp(&pair.inner, XdpMode::Native, None)?;
         }
         self.paths.forget_unclaimed();
         self.wiring.commit(&self.spec)

@@ -31,6 +31,10 @@ unsafe impl SharedValue for Path {}
 // SAFETY: as above.
 unsafe impl SharedValue for orbway_wire::tunnel::Tunnel {}
 // SAFETY: as above.
+unsafe impl SharedValue for orbway_wire::lease::Lease {}
+// SAFETY: as above.
+unsafe impl SharedValue for orbway_wire::stage::StageCounts {}
+// SAFETY: as above.
 unsafe impl SharedValue for Chunk {}
 // SAFETY: as above.
 unsafe impl SharedValue for Emulator {}

@@ -15,7 +15,7 @@ use orbway_kernel::{Context, DetachedMount};
 use orbway_wire::{fib, tables, tunnel};
 use zerocopy::IntoBytes;
 
-use crate::{Error, NodeSpec, PortKind, Result, paths};
+use crate::{Error, NodeSpec, PortKind, Result, paths, spec::Surroundings};
 
 pub static PROGRAMS: LazyLock<&[u8]> =
     LazyLock::new(|| include_bytes_aligned!("../../../xdp/objects/programs.o"));
@@ -35,8 +35,9 @@ pub enum Program {
     Ground,
     Host,
     Egress,
-    Sink,
-    Inner,
+    Copier,
+    Loop,
+    Clock,
     Outer,
     Claim,
     Control,
@@ -55,6 +56,11 @@ impl Program {
         }
     }
 
+    /// The one that runs where the copier's frames arrive.
+    pub fn copying(spec: &NodeSpec) -> Self {
+        if spec.gateway { Self::Copier } else { Self::serving(PortKind::Satellite, spec) }
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Transit => "orbway_transit",
@@ -62,8 +68,9 @@ impl Program {
             Self::Ground => "orbway_ground",
             Self::Host => "orbway_host",
             Self::Egress => "orbway_egress",
-            Self::Sink => "orbway_sink",
-            Self::Inner => "orbway_inner",
+            Self::Copier => "orbway_copier",
+            Self::Loop => "orbway_loop",
+            Self::Clock => "orbway_clock",
             Self::Outer => "orbway_outer",
             Self::Claim => "orbway_claim",
             Self::Control => "orbway_control",
@@ -110,22 +117,26 @@ impl Object {
     }
 
     /// Loads the programs for `spec`. They take over the counters among `predecessor`'s maps.
-    pub fn for_node(spec: &NodeSpec, multiplier: u32, predecessor: &[MapData]) -> Result<Self> {
+    pub fn for_node(spec: &NodeSpec, surroundings: Surroundings, predecessor: &[MapData]) -> Result<Self> {
         let bytes = if spec.trace { &TRACING_PROGRAMS } else { &PROGRAMS };
-        Self::configured(bytes, spec, multiplier, predecessor)
+        Self::configured(bytes, spec, surroundings, predecessor)
     }
 
     /// [`Self::for_node`] with the object in `bytes`.
     pub fn configured(
         bytes: &[u8],
         spec: &NodeSpec,
-        multiplier: u32,
+        surroundings: Surroundings,
         predecessor: &[MapData],
     ) -> Result<Self> {
+        let bytes: &[u8] = std::env::var("ORBWAY_HACK").map_or(bytes, |p| std::fs::read(p).unwrap().leak()); // HACK
         let slots = paths::slot_count(spec.paths);
         let [tunnels, seen] =
             if spec.has_tunnels() { [slots, tunnel::REMEMBERED as u32] } else { [1; 2] };
+        let stages = 2 * u32::from(surroundings.stages);
         let adoptable = [
+            ("stages_v1", stages),
+            ("staged_v1", stages),
             ("seen_v1", seen),
             ("counters_v1", 2),
             ("links_v1", 2),
@@ -141,13 +152,16 @@ impl Object {
             .collect();
 
         // A loader keeps what it is given, so this cannot be borrowed. It is a few octets a node.
-        let settings = Box::leak(Box::new(spec.settings(multiplier))).as_bytes();
+        let settings = Box::leak(Box::new(spec.settings(surroundings))).as_bytes();
         let if_gateway = |entries: usize| if spec.gateway { entries as u32 } else { 1 };
         let configure = |loader: &mut EbpfLoader<'static>| {
             loader
                 .override_global("SETTINGS", settings, true)
                 .map_max_entries("paths_v1", slots)
                 .map_max_entries("traffic_v1", slots)
+                .map_max_entries("stages_v1", stages.max(1))
+                .map_max_entries("staged_v1", stages.max(1))
+                .map_max_entries("leases", if_gateway(slots as usize))
                 .map_max_entries("tunnels", tunnels)
                 .map_max_entries("seen_v1", seen)
                 .map_max_entries("fib", if_gateway(fib::CHUNKS))

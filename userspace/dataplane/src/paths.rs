@@ -7,10 +7,11 @@ use orbway_kernel::Context;
 use orbway_wire::{
     Label, NodeId, PathSlot, Port, SessionId, TunnelId,
     counters::{Path, Traffic},
+    lease::Lease,
     shared::Word,
 };
 
-use crate::{Error, Result, mapped::Mapped, sys::Plain};
+use crate::{Error, Result, mapped::Mapped, sys::{self, Plain}};
 
 const RESERVED: u16 = PathSlot::DELIVER.0 + 1;
 
@@ -60,6 +61,8 @@ impl PathKey {
 
 pub struct Paths {
     shared: Mapped<Path>,
+    /// By slot, on a gateway.
+    leases: Mapped<Lease>,
     traffic: PerCpuArray<MapData, Plain<Traffic>>,
     /// Each key's slot and how many entries use it. One with none is the last daemon's.
     used: BTreeMap<PathKey, (PathSlot, usize)>,
@@ -69,7 +72,7 @@ pub struct Paths {
 
 impl Paths {
     /// Keeps every slot for its owner, so that counters and sequence numbers carry on.
-    pub fn adopt(shared: &MapData, traffic: PerCpuArray<MapData, Plain<Traffic>>) -> Result<Self> {
+    pub fn adopt(shared: &MapData, leases: &MapData, traffic: PerCpuArray<MapData, Plain<Traffic>>) -> Result<Self> {
         let shared = Mapped::<Path>::new(shared)?;
         let (mut used, mut free) = (BTreeMap::new(), VecDeque::new());
         for (index, path) in shared.all().iter().enumerate().skip(RESERVED.into()) {
@@ -78,7 +81,7 @@ impl Paths {
                 None => free.push_back(PathSlot(index as u16)),
             }
         }
-        Ok(Self { shared, traffic, used, free })
+        Ok(Self { shared, leases: Mapped::new(leases)?, traffic, used, free })
     }
 
     pub fn acquire(&mut self, key: PathKey) -> Result<PathSlot> {
@@ -104,6 +107,11 @@ impl Paths {
             0
         });
         path.owner.write(key.pack());
+        if let Some(lease) = self.leases.all().get(usize::from(slot.0)) {
+            lease.since.write(sys::monotonic_nanoseconds());
+            lease.offered.write(0);
+            lease.until.write(0);
+        }
         self.free.pop_front();
         self.used.insert(key, (slot, 1));
         Ok(slot)
@@ -133,6 +141,15 @@ impl Paths {
         for key in unclaimed.map(|(&key, _)| key).collect::<Vec<_>>() {
             self.forget(key);
         }
+    }
+
+    /// The paths whose far end has granted that they be packed.
+    pub fn leased(&self) -> impl Iterator<Item = PathKey> {
+        let now = sys::monotonic_nanoseconds();
+        self.used.iter().filter_map(move |(&key, &(slot, _))| {
+            let lease = self.leases.all().get(usize::from(slot.0))?;
+            (now < lease.until.read()).then_some(key)
+        })
     }
 
     pub fn traffic_at(&self, slot: PathSlot) -> Result<Traffic> {

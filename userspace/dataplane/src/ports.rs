@@ -1,13 +1,10 @@
 //! Which ports can send, and how.
 
-use std::time::Duration;
-
-use nix::time::ClockId;
 use orbway_kernel::Interface;
 use orbway_wire::entry::Directions;
 use orbway_wire::{
     Mac, NodeId, Port, PortSet,
-    entry::{Pace, Station},
+    entry::Station,
     ethernet::Ethernet,
     frame::LinkStart,
     shared::Word,
@@ -63,13 +60,6 @@ impl Dataplane {
         self.publish_ports();
     }
 
-    /// Gives a satellite port a virtual queue that drains at `mbps`, or takes it away.
-    pub fn set_rate(&mut self, port: Port, mbps: Option<f64>) {
-        self.tables.ports[port.index()].pace.set(mbps.map_or(Pace(0), Pace::of_mbps));
-        self.tables.metered.set(self.tables.metered.get().with(port, mbps.is_some()));
-        self.publish_ports();
-    }
-
     /// The satellite ports that should have a link now, whether or not it works.
     pub fn connected(&self) -> PortSet {
         PortSet(self.carrying.0 & !self.plan.idle.0 & !self.unscheduled.0)
@@ -99,15 +89,6 @@ impl Dataplane {
         entry(node).or(entry(NodeId::DEFAULT))
     }
 
-    /// Whether a port's virtual queue is over its threshold.
-    pub fn is_congested(&self, port: Port) -> bool {
-        let octets = u64::from(self.spec.congestion) * u64::from(self.spec.frame_length);
-        let threshold = self.tables.ports[port.index()].pace.get().time(octets);
-        let now = ClockId::CLOCK_MONOTONIC.now().map_or(Duration::ZERO, Duration::from);
-        self.tables.metered.get().contains(port)
-            && self.links.ports[port.index()].busy_until.read() > now.as_nanos() as u64 + threshold
-    }
-
     /// The working port that a datagram for `node` would leave by, detours aside.
     pub fn port_towards(&self, node: NodeId) -> Option<Port> {
         let ways = self.directions(node)?;
@@ -130,12 +111,10 @@ impl Dataplane {
         let tables = &self.tables;
         let up = PortSet(self.usable().0 | self.connected().0 & self.one_way.0);
         tables.satellite_up.set(up);
-        let is_plain = |port: &Port| {
-            !tables.egress_program.get()
-                && !tables.metered.get().contains(*port)
-                && tables.outboxes[port.index()].waiting() == 0
-        };
-        tables.express.set(up.iter().filter(is_plain).collect());
+        let has_no_segment = |port: &Port| tables.outboxes[port.index()].waiting() == 0;
+        let express: PortSet = up.iter().filter(has_no_segment).collect();
+        tables.express.set(express.without(tables.metered.get()));
+        tables.express_metered.set(express.within(tables.metered.get()));
     }
 
     /// Whether a port can send.

@@ -1,5 +1,7 @@
 //! What a node is made from.
 
+use std::time::Duration;
+
 use orbway_wire::{Mac, NodeId, Port, Settings, ethernet, fecf, frame};
 use serde::{Deserialize, Serialize};
 
@@ -61,6 +63,50 @@ impl PortSpec {
     }
 }
 
+/// How a gateway packs. By default it takes no part unless [`NodeSpec::packing`] is on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PackingOptions {
+    /// Whether it unpacks frames that do not hold exactly one packet.
+    pub unpacks: bool,
+    /// Whether it offers to pack and grants such offers. It then unpacks too.
+    pub negotiates: bool,
+    /// The longest that a frame which is partly full waits for more packets.
+    pub flush: Duration,
+    /// Whether such a frame waits that long even on an idle link.
+    pub always_holds: bool,
+}
+
+impl PackingOptions {
+    /// The default of [`Self::flush`].
+    pub const DEFAULT_FLUSH: Duration = Duration::from_micros(250);
+
+    /// The time between the ticks that find the frames that have waited long enough.
+    /// `None` if that is too short for a timer.
+    pub(crate) fn tick(&self) -> Option<Duration> {
+        const SHORTEST: Duration = Duration::from_micros(5);
+        const LONGEST: Duration = Duration::from_millis(1);
+        let tick = self.flush / 4;
+        (tick >= SHORTEST).then_some(tick.min(LONGEST))
+    }
+}
+
+impl Default for PackingOptions {
+    fn default() -> Self {
+        Self { unpacks: false, negotiates: false, flush: Self::DEFAULT_FLUSH, always_holds: false }
+    }
+}
+
+/// What the programs must know of a node's interfaces and machine.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Surroundings {
+    /// See [`interface_slot`](orbway_wire::tables::interface_slot).
+    pub interface_multiplier: u32,
+    /// How many stages a gateway has in each direction.
+    pub stages: u8,
+    /// The time between the ticks of its clock, if it has one.
+    pub tick: Option<Duration>,
+}
+
 /// All that is fixed while a node runs.
 #[derive(Clone, Debug)]
 pub struct NodeSpec {
@@ -76,8 +122,10 @@ pub struct NodeSpec {
     pub frame_length: u16,
     /// Whether frames end with a FECF. That needs fixed framing.
     pub fecf: bool,
-    /// Whether IP packets span and share frames.
+    /// Whether IP packets span and share frames, whatever the far end says.
     pub packing: bool,
+    /// What else it does about packing.
+    pub packing_options: PackingOptions,
     /// Whether it has services other than IP.
     pub has_services: bool,
     /// The EtherType of frames.
@@ -119,6 +167,7 @@ impl NodeSpec {
             frame_length: frame::DEFAULT_LEN,
             fecf: false,
             packing: false,
+            packing_options: PackingOptions::default(),
             has_services: false,
             ether_type: ethernet::DEFAULT_SATELLITE_TYPE,
             hop_limit: Self::DEFAULT_HOP_LIMIT,
@@ -148,7 +197,7 @@ impl NodeSpec {
 
     /// Whether the daemon makes or reads some frames of data.
     pub fn has_slow_path(&self) -> bool {
-        self.gateway && (self.packing || self.has_services)
+        self.gateway && self.has_services
     }
 
     /// Whether packets can enter and leave signalled paths here.
@@ -156,7 +205,11 @@ impl NodeSpec {
         self.gateway && self.signals
     }
 
-    pub(crate) fn settings(&self, interface_multiplier: u32) -> Settings {
+    pub(crate) fn settings(&self, surroundings: Surroundings) -> Settings {
+        let Surroundings { interface_multiplier, stages, tick } = surroundings;
+        let (options, tick) = (self.packing_options, tick.unwrap_or_default());
+        // A frame leaves at the first tick after its hold, which must be within the flush time.
+        let hold = if options.always_holds { options.flush } else { options.flush - tick };
         let shortest = if self.framing == Framing::Fixed { self.frame_length } else { 0 };
         Settings {
             interface_multiplier,
@@ -175,6 +228,12 @@ impl NodeSpec {
             slow_path: self.has_slow_path().into(),
             packing: self.packing.into(),
             tunnels: self.has_tunnels().into(),
+            unpacks: (self.packing || options.unpacks || options.negotiates).into(),
+            negotiates: options.negotiates.into(),
+            always_holds: options.always_holds.into(),
+            stages,
+            tick: tick.as_nanos() as u32,
+            hold: hold.as_nanos() as u64,
         }
     }
 }

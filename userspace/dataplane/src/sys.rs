@@ -5,10 +5,12 @@ use std::{
     io,
     os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd},
     path::Path,
+    time::Duration,
 };
 
 use aya::maps::MapData;
 use aya_obj::generated::{bpf_cmd, bpf_map_type, bpf_prog_info};
+use nix::time::ClockId;
 use orbway_kernel::Context;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -32,6 +34,11 @@ unsafe fn bpf(command: bpf_cmd, attributes: &mut (impl IntoBytes + FromBytes)) -
         ..0 => Err(io::Error::last_os_error()),
         result => Ok(result as i32),
     }
+}
+
+/// The time on the programs' clock.
+pub fn monotonic_nanoseconds() -> u64 {
+    ClockId::CLOCK_MONOTONIC.now().map_or(0, |now| Duration::from(now).as_nanos() as u64)
 }
 
 /// The name and the maps of a loaded program.

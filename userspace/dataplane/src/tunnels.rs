@@ -10,8 +10,7 @@ use orbway_wire::{
 };
 
 use crate::{
-    Dataplane, Error, Framing, PathKey, Result,
-    fanout::{Outputs, Shape},
+    Dataplane, Error, PathKey, Result,
     mapped::Mapped,
 };
 
@@ -56,17 +55,12 @@ impl Dataplane {
                 *self.tunnels.slots.entry(id).or_insert(path)
             }
         };
-        let mut fanout = |ports: &[Port]| {
-            let outputs = Outputs::new(&self.wiring, &mut self.object)?;
-            let shape = Shape {
-                ports: ports.iter().copied().collect(),
-                copies_only: self.spec.framing == Framing::Fixed,
-            };
-            self.fanouts.acquire(shape, &outputs)
+        let twin = match twin {
+            Some((label, port)) => {
+                Some((label, self.acquire_fanout([leg.1, port].into_iter().collect())?))
+            }
+            None => None,
         };
-        let twin = twin
-            .map(|(label, port)| fanout(&[leg.1, port]).map(|slot| (label, slot)))
-            .transpose()?;
         let tunnel = &self.tunnels.shared.all()[usize::from(path.0)];
         let (pace, burst) =
             limit.map_or((Pace(0), Duration::ZERO), |(mbps, burst)| (Pace::of_mbps(mbps), burst));

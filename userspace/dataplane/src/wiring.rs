@@ -2,17 +2,17 @@
 
 use std::{
     collections::{BTreeMap, HashSet},
-    num::NonZero,
     os::fd::AsFd,
+    time::Duration,
 };
 
 use aya::{maps::MapData, programs::ProgramFd};
-use orbway_kernel::{IfIndex, Interface, Netlink, Offload, VethEnd, XdpMode, sysctl};
-use orbway_wire::{Mac, Port, tables::interface_slot};
+use orbway_kernel::{IfIndex, Interface, Namespace, Netlink, Offload, VethEnd, XdpMode, defer_receiving, sysctl};
+use orbway_wire::{Mac, Port, stage::MAX_STAGES, tables::interface_slot};
 use tracing::warn;
 
 use crate::{
-    Error, NodeSpec, Owner, PortKind, PortSpec, Result, XdpChoice, attached, object::Object,
+    Error, NodeSpec, Owner, PortKind, PortSpec, Result, XdpChoice, attached, object::Object, spec::Surroundings,
 };
 
 /// The interface by which the kernel reaches the satellite network.
@@ -23,12 +23,16 @@ pub const HOST_XDP_INTERFACE: &str = "orbway0x";
 const CONTROL_INTERFACES: [&str; 2] = ["orbwayc", "orbwaycx"];
 /// The interface that leads to the slow path, and the one that has its socket.
 const SLOW_PATH_INTERFACES: [&str; 2] = ["orbways", "orbwaysx"];
+/// The interface that sends tokens round the loop, and its other end, which sends them to the clock.
+const LOOP_INTERFACES: [&str; 2] = ["orbwayl", "orbwaylx"];
+/// The interface that leads to the copier, and the one at which frames are copied.
+const COPIER_INTERFACES: [&str; 2] = ["orbwaym", "orbwaymx"];
 /// Marks the interfaces that we made.
 pub const HELPER_ALIAS: &str = "made by orbway; `orbway detach` removes it";
 /// Native XDP on a veth takes what fits a page. The kernel forwards longer packets to an adapter's port.
 const ADAPTER_MTU: u16 = 3000;
 
-/// A veth pair that leads into native XDP: in front of a generic port, or of the daemon.
+/// A veth pair that serves the programs: in front of a generic port, of the daemon, or of themselves.
 #[derive(Clone, Debug)]
 pub(crate) struct Adapter {
     pub inner: Interface,
@@ -87,11 +91,24 @@ pub struct Wiring {
     pub control: Option<Adapter>,
     /// The way to the slow path: its socket is on the inner end.
     pub slow_path: Option<Adapter>,
+    /// A gateway's loop. Tokens arrive at its inner end, and the alarm at its outer end.
+    pub pump_loop: Option<Adapter>,
+    /// Frames are copied at its inner end.
+    pub copier: Option<Adapter>,
+    /// The time between the clock's ticks, if it could be set.
+    tick: Option<Duration>,
+    namespace: Namespace,
     /// Every interface, before anything was changed.
     found: Vec<Interface>,
     predecessor: Vec<MapData>,
     claim: Option<ProgramFd>,
     undo: Option<Vec<Undo>>,
+}
+
+/// How many CPUs the machine has. Packets arrive on all, whichever this process may use.
+fn cpus() -> usize {
+    let online = aya::util::online_cpus().unwrap_or_default();
+    online.into_iter().max().map_or(1, |last| last as usize + 1)
 }
 
 /// The interface of `port`, if it can serve.
@@ -146,6 +163,10 @@ impl Wiring {
             host: None,
             control: None,
             slow_path: None,
+            pump_loop: None,
+            copier: None,
+            tick: None,
+            namespace: Namespace::current()?,
             found,
             predecessor,
             claim: None,
@@ -171,6 +192,7 @@ impl Wiring {
         }
         if spec.gateway {
             self.host_interface(spec)?;
+            self.add_loop(spec)?;
         }
         if spec.sends_frames {
             self.control = Some(self.adapter(CONTROL_INTERFACES, Queues::One)?);
@@ -179,6 +201,29 @@ impl Wiring {
             self.slow_path = Some(self.adapter(SLOW_PATH_INTERFACES, Queues::One)?);
         }
         Ok(())
+    }
+
+    fn add_loop(&mut self, spec: &NodeSpec) -> Result<()> {
+        let pair = self.adapter(LOOP_INTERFACES, Queues::PerCpu)?;
+        let (options, clock) = (spec.packing_options, &pair.outer.name);
+        self.tick = options.tick().filter(|_| spec.packing || options.negotiates);
+        if let Some(Err(error)) = self.tick.map(|tick| defer_receiving(clock, tick)) {
+            warn!("{error}; frames will not wait to be filled, so more of the link is idle fill");
+            self.tick = None;
+        }
+        self.pump_loop = Some(pair);
+        Ok(())
+    }
+
+    /// Makes the copier's interfaces. It has one queue, which keeps a session's frames in order.
+    pub fn add_copier(&mut self) -> Result<Adapter> {
+        if let Some(copier) = &self.copier {
+            return Ok(copier.clone());
+        }
+        self.found = self.netlink.interfaces()?;
+        let namespace = self.namespace.try_clone()?;
+        let copier = namespace.run(|| self.adapter(COPIER_INTERFACES, Queues::One))?;
+        Ok(self.copier.insert(copier).clone())
     }
 
     /// Only an attempt shows whether a driver takes a native program. One that passes everything
@@ -276,8 +321,7 @@ impl Wiring {
             }
             None => {
                 let mac = Some(Mac::from_word(fastrand::u64(..) & !0xFF | 0x02));
-                let cpus = std::thread::available_parallelism().map_or(1, NonZero::get) as u32;
-                let queues = if queues == Queues::PerCpu { cpus } else { 1 };
+                let queues = if queues == Queues::PerCpu { cpus() as u32 } else { 1 };
                 let end = |name| VethEnd { mac, queues, ..VethEnd::new(name, mtu.into()) };
                 self.netlink.add_veth(end(plain), end(native))?;
                 self.on_failure(Undo::Delete(self.netlink.interface(plain)?.index));
@@ -305,8 +349,13 @@ impl Wiring {
         self.ports.values().flat_map(WiredPort::interfaces)
     }
 
+    pub fn surroundings(&self) -> Result<Surroundings> {
+        let stages = if self.pump_loop.is_some() { cpus().min(MAX_STAGES) as u8 } else { 0 };
+        Ok(Surroundings { interface_multiplier: self.interface_multiplier()?, stages, tick: self.tick })
+    }
+
     /// A multiplier under which no two of the node's interfaces share a slot.
-    pub fn interface_multiplier(&self) -> Result<u32> {
+    fn interface_multiplier(&self) -> Result<u32> {
         let mut random = fastrand::Rng::with_seed(0);
         let separates = |&multiplier: &u32| {
             let mut taken = HashSet::new();
@@ -329,9 +378,9 @@ impl Wiring {
                 self.netlink.set_mtu(end.index, spec.ip_mtu().into())?;
             }
         }
-        let control =
-            self.control.iter().chain(&self.slow_path).flat_map(|pair| [&pair.inner, &pair.outer]);
-        let kept = self.interfaces().chain(&self.host).chain(control);
+        let pairs = [&self.control, &self.slow_path, &self.pump_loop, &self.copier];
+        let helpers = pairs.into_iter().flatten().flat_map(|pair| [&pair.inner, &pair.outer]);
+        let kept = self.interfaces().chain(&self.host).chain(helpers);
         let kept: Vec<_> = kept.map(|each| each.index).collect();
         attached::detach_except(&self.netlink, &kept).map(drop)
     }

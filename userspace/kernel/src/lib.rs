@@ -34,5 +34,5 @@ pub use offload::Offload;
 pub use packet_socket::PacketSocket;
 pub use raw::link_socket;
 pub use route::{MAIN_TABLE, Route, RouteKind, Rule, RuleMatch};
-pub use steering::{pin_to, queue_by_cpu, thread_napi, usable_cpus};
+pub use steering::{defer_receiving, pin_to, queue_by_cpu, thread_napi, usable_cpus};
 pub use xdp::{Attachment, XdpFeatures, XdpMode};

@@ -58,6 +58,11 @@ impl Namespace {
         Self::current()
     }
 
+    /// Another handle to it.
+    pub fn try_clone(&self) -> Result<Self> {
+        self.0.try_clone().map(Self).to("duplicate a namespace's descriptor")
+    }
+
     /// Keeps the namespace alive, and reachable at `path`, until that is unmounted.
     pub fn keep_at(&self, path: &Path) -> Result<()> {
         let source = format!("/proc/self/fd/{}", self.0.as_raw_fd());

@@ -1,6 +1,6 @@
-//! Keeping an interface's work on chosen CPUs.
+//! Where and when the kernel does an interface's work.
 
-use std::{fs, io};
+use std::{fs, io, time::Duration};
 
 use nix::{
     sched::{CpuSet, sched_getaffinity, sched_setaffinity},
@@ -45,6 +45,16 @@ pub fn queue_by_cpu(interface: &str, cpus: &[usize]) -> Result<()> {
         let mask = format!("{:x}{}", 1_u32 << (cpu % 32), ",00000000".repeat(cpu / 32));
         fs::write(sysfs.path(&format!("class/net/{interface}/queues/tx-{cpu}/xps_cpus")), mask)
             .to(format_args!("steer the queues of {interface}"))?;
+    }
+    Ok(())
+}
+
+/// Has `interface`, once it has received something, look for more only after `delay`.
+pub fn defer_receiving(interface: &str, delay: Duration) -> Result<()> {
+    let sysfs = DetachedMount::new("sysfs")?;
+    for (setting, value) in [("gro_flush_timeout", delay.as_nanos()), ("napi_defer_hard_irqs", 1)] {
+        fs::write(sysfs.path(&format!("class/net/{interface}/{setting}")), value.to_string())
+            .to(format_args!("set {setting} of {interface}"))?;
     }
     Ok(())
 }

@@ -160,7 +160,8 @@ impl Links {
         let mut is_overdue = traffic.held_until.take_if(|&mut time| time <= now).is_some();
         loop {
             if is_overdue || !traffic.is_busy {
-                let waiting = dataplane.waiting_segments(port);
+                // A port that has no room is sending frames, or soon has some.
+                let waiting = dataplane.waiting_segments(port).min(dataplane.room(port));
                 self.carriers += waiting as u64;
                 send(dataplane, std::iter::repeat_n((port, Oam::new_zeroed()), waiting));
             }

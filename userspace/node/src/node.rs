@@ -64,6 +64,7 @@ impl Node {
     pub fn start(config: Config, guidance: Guidance) -> Result<Self> {
         let (store, saved) = Store::open(&config.state)?;
         let mut dataplane = Dataplane::prepare(config.spec.clone())?;
+        dataplane.set_classes(config.classes);
         for port in config.ports.values().filter(|port| port.kind == PortKind::Satellite) {
             dataplane.set_rate(port.number, port.bandwidth_mbps);
         }

@@ -2,20 +2,46 @@
 
 use std::{collections::BTreeMap, net::IpAddr, time::Instant};
 
-use orbway_dataplane::{Fate, HOST_INTERFACE, PathKey, PortKind};
+use orbway_link::aos;
+use orbway_dataplane::{Gap, PackingCounts, Fate, HOST_INTERFACE, PathKey, PortKind};
 use orbway_routes::Target;
-use orbway_wire::{Label, Port};
+use orbway_wire::{Label, Port, frame::Channel};
 
 use crate::{
     Error, Node, Result,
     control::{
         Counters, DcnCounters, DestinationCounters, LabelCounters, Lookup, LookupAction,
-        PathCounters, PortCounters, PortStatus, SessionCounters, Status,
+        PathCounters, PortCounters, PortStatus, Sent, ServiceStatus, SessionCounters, SlowPath, Status,
     },
     edge::Edge,
     entry,
     routing::Source,
 };
+
+fn ip_service(counts: PackingCounts) -> ServiceStatus {
+    let gap = |gap: &Gap| aos::Gap { offset: gap.offset, origin: gap.origin, frames: gap.frames };
+    ServiceStatus {
+        channel: Channel::IP.index() as u8,
+        kind: aos::Kind::Ip,
+        client: None,
+        sent: Sent {
+            frames_sent: counts.frames_sent,
+            octets_sent: counts.octets_sent,
+            refused: 0,
+            undelivered: counts.undelivered,
+        },
+        received: aos::Received {
+            frames_received: counts.frames_received,
+            octets_received: counts.octets_received,
+            frames_lost: counts.lost,
+            frames_late: counts.late,
+            bad_pointers: counts.bad_pointers,
+            bad_lengths: counts.bad_lengths,
+            gaps: counts.gaps,
+            last_gaps: counts.last_gaps.iter().map(gap).collect(),
+        },
+    }
+}
 
 impl Node {
     /// Who it is.
@@ -102,18 +128,29 @@ impl Node {
         self.config.ports.iter().filter_map(status).collect()
     }
 
+    /// The counters of its services. IP is among them where `packing` is on.
+    fn services(&self) -> Option<SlowPath> {
+        let mut report = self.edge.as_ref().map(Edge::report);
+        if self.config.spec.gateway && self.config.spec.packing {
+            let ip = ip_service(self.dataplane.packing_counts());
+            report.get_or_insert_default().services.insert(0, ip);
+        }
+        report
+    }
+
     /// Its counters.
     pub fn counters(&self) -> Result<Counters> {
         let dcn = self.links.dcn.as_ref();
         let dcn =
             dcn.map(|dcn| DcnCounters { protocol: dcn.counters, frames_made: self.links.carriers });
-        let slow_path = self.edge.as_ref().map(Edge::report);
+        let slow_path = self.services();
         let router = self.te.as_ref().map(|te| &te.router);
         let names: BTreeMap<_, _> =
             router.into_iter().flat_map(|router| router.tunnel_names()).collect();
         let ldp = router.map(|router| router.lsr.counters);
         let mut counters = Counters { dcn, slow_path, ldp, ..Counters::default() };
         let interfaces = self.dataplane.netlink().interfaces()?;
+        let leased = self.dataplane.leased_paths();
         for (port, counts) in self.dataplane.port_counts()? {
             let wired = &self.dataplane.ports()[&port];
             let now = interfaces.iter().find(|now| now.index == wired.interface.index);
@@ -131,15 +168,20 @@ impl Node {
                 control_sent: counts.control_sent,
                 passed: counts.passed.iter().map(|(why, &n)| (why.name().into(), n)).collect(),
                 dropped: counts.dropped.iter().map(|(why, &n)| (why.name().into(), n)).collect(),
+                marked: counts.marked,
                 driver_dropped: now.map_or(0, |interface| interface.tx_dropped),
             });
         }
         for (key, traffic) in self.dataplane.path_counts()? {
+            let is_forced = self.config.spec.packing
+                && !matches!(key, PathKey::InLabel(_) | PathKey::Session(_));
+            let packed = is_forced || leased.contains(&key);
             let mut label = |label, operation: &str, port| {
                 counters.labels.push(LabelCounters {
                     label,
                     operation: operation.into(),
                     port,
+                    packed,
                     traffic,
                 });
             };
@@ -150,13 +192,13 @@ impl Node {
                 PathKey::Push(pushed, port) => label(pushed, "push", Some(port)),
                 PathKey::Datagram(node) => {
                     let node = self.config.peers.name(node);
-                    counters.destinations.push(DestinationCounters { node, traffic });
+                    counters.destinations.push(DestinationCounters { node, packed, traffic });
                 }
                 PathKey::Tunnel(id) => counters.paths.extend(
-                    names.get(&id).map(|&name| PathCounters { name: name.into(), traffic }),
+                    names.get(&id).map(|&name| PathCounters { name: name.into(), packed, traffic }),
                 ),
                 PathKey::Session(session) => {
-                    counters.sessions.push(SessionCounters { session, traffic })
+                    counters.sessions.push(SessionCounters { session, packed, traffic })
                 }
             }
         }

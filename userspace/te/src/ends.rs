@@ -33,6 +33,8 @@ pub struct Tunnel {
 pub trait Forwarder {
     /// Sets or removes a label swap.
     fn set_label(&mut self, label: Label, out: Option<(Label, Port)>) -> bool;
+    /// Says whether the path that arrives with `label` has a reservation.
+    fn set_reserved(&mut self, _label: Label, _is_reserved: bool) {}
     /// Sets or removes a tunnel.
     fn set_tunnel(&mut self, id: TunnelId, tunnel: Option<&Tunnel>) -> bool;
 }
@@ -203,7 +205,10 @@ impl Ends {
                 Some(Event::Swap(id, label, out)) if !forwarder.set_label(label, out) => {
                     lsr.end(id, lsr.cause(Status::NO_LABEL, None))
                 }
-                Some(Event::Swap(..)) => {}
+                Some(Event::Swap(id, label, out)) => {
+                    let has_rate = lsr.lsps().get(&id).is_some_and(|lsp| lsp.spec.rate > Rate::ZERO);
+                    forwarder.set_reserved(label, out.is_some() && has_rate);
+                }
                 Some(Event::Arrived(id)) => {
                     self.arrive(id, lsr.node(), lsr, now).unwrap_or_else(|cause| lsr.end(id, cause))
                 }

@@ -2,7 +2,6 @@
 //!
 //! Checks are answered here and not by the daemon, so a link stays up while a daemon is down.
 
-use aya_ebpf::bindings::xdp_action::XDP_REDIRECT;
 use orbway_wire::{
     DropReason, Mac, Port,
     counters::Bank,
@@ -18,6 +17,7 @@ use crate::{
     link,
     maps::{INBOX, setting},
     packet::Packet,
+    queue,
 };
 
 /// Whether the packet is a sound frame in link mode.
@@ -64,7 +64,8 @@ pub fn receive(hop: &mut Hop) -> Outcome {
 
 /// Sends a frame in link mode, also by a port that is thought to be down.
 #[inline(always)]
-fn send(hop: &mut Hop, port: Port, oam: Oam) -> Outcome {
+pub fn send(hop: &mut Hop, port: Port, oam: Oam) -> Outcome {
+    queue::join(hop, port, hop.packet.len());
     link::prepare(hop, port)?;
     hop.packet.view::<Headers>(0)?.control.oam = oam;
     fecf::toggle_headers(hop)?;
@@ -79,5 +80,5 @@ pub fn inject(mut packet: Packet) -> Result<u32, DropReason> {
     let port = link::intended_port(&headers.ethernet);
     let mut hop = Hop::at(packet, Bank::Live, |_| port).ok_or(DropReason::PortDown)?;
     let outcome = send(&mut hop, port, headers.control.oam);
-    Ok(hop.conclude(outcome, XDP_REDIRECT))
+    Ok(hop.redirected(outcome))
 }

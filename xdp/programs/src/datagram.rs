@@ -2,6 +2,7 @@
 
 use orbway_wire::{
     DropReason, NodeId, Port,
+    class::Class,
     datagram::{Compass, Detour},
     frame::Headers,
 };
@@ -34,5 +35,6 @@ pub fn forward(hop: &mut Hop, destination: NodeId) -> Outcome {
     let forwarding = &mut hop.packet.view::<Headers>(0)?.control.forwarding;
     link::spend_hop(forwarding)?;
     forwarding.set_detour(detour);
-    link::send_frame(hop, port)
+    let class = Class::of_field(forwarding.class());
+    link::send_frame(hop, port, class)
 }

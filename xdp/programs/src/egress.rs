@@ -1,11 +1,9 @@
-//! The device map's program: it finishes each frame for the port that it leaves by.
-//!
-//! The kernel runs one program on all that a device has queued, chosen by the first frame. So
-//! when any frame needs this program all get it, and it lets finished ones through.
+//! The program of the fan-outs' device maps: it finishes each copy for the port that it leaves by.
 
 use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_PASS};
 use orbway_wire::{
-    DropReason, Port,
+    DropReason, Port, PortSet,
+    class::Class,
     counters::Bank,
     ethernet::{self, Ethernet},
     frame::Headers,
@@ -13,54 +11,63 @@ use orbway_wire::{
 };
 
 use crate::{
-    encapsulation, fecf, fold,
-    hop::{Hop, Stop},
+    copies::{self, Order},
+    encapsulation, fecf,
+    hop::{Hop, Outcome, Stop},
     link,
     maps::setting,
     packet::Packet,
+    queue::{self, Carried},
     tunnel,
 };
 
 #[inline(always)]
-pub fn run(mut packet: Packet) -> u32 {
-    if !packet.view::<Ethernet>(0).is_ok_and(|ethernet| link::is_unfinished(ethernet)) {
-        return XDP_PASS;
-    }
+pub fn run(packet: Packet) -> u32 {
     let ifindex = packet.egress_ifindex();
     let Some(mut hop) = Hop::new(packet, ifindex, Bank::Live) else { return XDP_ABORTED };
-    let finished = fold::unfold(&mut hop.packet).and_then(|()| {
-        if hop.tables.satellite.get().contains(hop.port) {
-            finish_frame(&mut hop)
-        } else {
-            deliver_copy(&mut hop)
-        }
-    });
-    hop.conclude(finished.map_err(Stop::Drop), XDP_PASS)
+    let outcome = finish(&mut hop);
+    hop.conclude(outcome, XDP_PASS)
 }
 
 #[inline(always)]
-fn finish_frame(hop: &mut Hop) -> Result<(), DropReason> {
-    if hop.packet.view::<Headers>(0)?.control.forwarding.hop_limit == 0 {
+fn finish(hop: &mut Hop) -> Outcome {
+    let order = *hop.packet.view::<Order>(0)?;
+    if !PortSet(order.ports.get()).contains(hop.port) {
+        return Err(Stop::Consumed);
+    }
+    copies::unfold(&mut hop.packet)?;
+    if hop.tables.satellite.get().contains(hop.port) {
+        Ok(finish_frame(hop, order.is_reserved != 0)?)
+    } else {
+        // A packet that entered at this gateway has lost its TTL for this router already.
+        Ok(deliver_copy(hop, order.entered_here == 0 && hop.port != Port::HOST)?)
+    }
+}
+
+/// Makes a copy of a frame ready for the link of the hop's port.
+#[inline(always)]
+pub fn finish_frame(hop: &mut Hop, is_reserved: bool) -> Result<(), DropReason> {
+    let forwarding = &hop.packet.view::<Headers>(0)?.control.forwarding;
+    if forwarding.hop_limit == 0 {
         return Err(DropReason::HopLimit);
     }
-    link::require_up(hop.tables, hop.port)?;
+    let class = if is_reserved { Class::Reserved } else { Class::of_field(forwarding.class()) };
+    let port = link::require_up(hop.tables, hop.port)?;
     tunnel::label_copy(hop)?;
-    encapsulation::pad(&mut hop.packet)?;
-    fecf::append(hop)?;
-    link::stamp(hop, hop.port)
+    queue::admit(hop, port, class, hop.packet.len(), Carried::Frame)?;
+    link::stamp(hop, port)
 }
 
-/// Turns a copy of a multicast frame back into an IP packet, for a ground port or the host.
+/// Makes a copy of a multicast frame or packet ready for a ground port or the host.
 #[inline(always)]
-fn deliver_copy(hop: &mut Hop) -> Result<(), DropReason> {
+fn deliver_copy(hop: &mut Hop, is_a_hop: bool) -> Result<(), DropReason> {
     if setting!(gateway) == 0 {
         return Err(DropReason::NotGateway);
     }
-    // A packet that entered at this gateway has lost its TTL for this router already.
-    let entered_here = hop.packet.view::<Headers>(0)?.control.forwarding.origin == setting!(node);
-    let is_a_hop = !entered_here && hop.port != Port::HOST;
-    fecf::check(hop)?;
-    encapsulation::unwrap(&mut hop.packet)?;
+    if hop.packet.view::<Ethernet>(0)?.ether_type == setting!(ether_type) {
+        fecf::check(&mut hop.packet)?;
+        encapsulation::unwrap(&mut hop.packet)?;
+    }
     if hop.packet.view::<Ethernet>(0)?.ether_type == Ipv4::ETHER_TYPE {
         address_to_group::<Ipv4>(hop, is_a_hop)
     } else {

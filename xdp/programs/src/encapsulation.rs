@@ -1,72 +1,93 @@
 //! IP packets into frames and out again.
 
 use orbway_wire::{
-    DropReason, NodeId, PathSlot,
+    DropReason,
     ethernet::{self, Ethernet},
-    frame::{self, Channel, Forwarding, Headers, Mode, PrimaryHeader},
+    frame::{self, Channel, Forwarding, Headers, PrimaryHeader},
     ip::{Header, Ipv4, Ipv6},
-    payload::{self, DataFieldStart, IdleHeader, PacketStart},
+    payload::{self, DataFieldStart, IdleHeader, Located, POINTER_LEN, PacketStart},
 };
 use zerocopy::FromZeros;
 
-use crate::{fecf, hop::Hop, maps::setting, packet::Packet};
+use crate::{fecf, maps::setting, packet::Packet};
 
-const DATA_FIELD: usize = size_of::<Headers>();
+/// Where a frame's data field starts, and its packet zone.
+pub const DATA_FIELD: usize = size_of::<Headers>();
+pub const ZONE: usize = DATA_FIELD + POINTER_LEN;
 
-/// Where a new frame is going.
-#[derive(Clone, Copy)]
-pub struct Flow {
-    pub mode: Mode,
-    pub selector: u16,
-    pub path: PathSlot,
-    /// For [`Forwarding::detour_hops`].
-    pub mark: u8,
+/// The length of a full packet zone.
+#[inline(always)]
+pub fn zone_len() -> usize {
+    fecf::data_end().saturating_sub(ZONE).max(1)
 }
 
-/// Makes a frame of an IP packet of `length` octets. It has no padding or link header yet.
+/// Writes a new frame's headers, except what belongs to its link.
 #[inline(always)]
-pub fn wrap<H: Header>(hop: &mut Hop, flow: Flow, length: usize) -> Result<(), DropReason> {
-    let class = hop.packet.view::<H>(ethernet::HEADER_LEN)?.precedence();
-    hop.packet.resize(ethernet::HEADER_LEN + length)?;
-    hop.packet.grow_front(frame::OVERHEAD as isize)?;
-    hop.count_path(flow.path);
-
-    let origin = NodeId(setting!(node));
-    let mut forwarding =
-        Forwarding::new(flow.mode, flow.selector, class, setting!(hop_limit), origin);
-    forwarding.detour_hops = flow.mark;
-    forwarding.flow.set(flow.path.0);
-    forwarding.sequence.set(hop.next_in_flow(flow.path));
-
-    let headers = hop.packet.view::<Headers>(0)?;
+pub fn write_headers(
+    packet: &mut Packet,
+    channel: Channel,
+    forwarding: Forwarding,
+) -> Result<(), DropReason> {
+    let headers = packet.view::<Headers>(0)?;
     headers.ethernet.ether_type.set(setting!(ether_type));
-    headers.primary = PrimaryHeader::new(0, Channel::IP, 0);
+    headers.primary = PrimaryHeader::new(0, channel, 0);
     headers.control.forwarding = forwarding;
+    headers.control.oam.zero();
     headers.control.dcn.zero();
-    *hop.packet.view(DATA_FIELD)? = PacketStart::new(H::IPE, length as u16);
     Ok(())
 }
 
-/// In fixed framing, fills the data field with one idle packet, and makes sure of room for a FECF.
+/// Makes a frame of an IP packet of `length` octets.
 #[inline(always)]
-pub fn pad(packet: &mut Packet) -> Result<(), DropReason> {
-    let (end, full) = (packet.len(), fecf::data_end());
-    if setting!(fixed) == 0 || end >= fecf::frame_end() {
+pub fn wrap(
+    packet: &mut Packet,
+    forwarding: Forwarding,
+    ipe: u8,
+    length: u16,
+) -> Result<(), DropReason> {
+    packet.grow_front(frame::OVERHEAD as isize)?;
+    write_headers(packet, Channel::IP, forwarding)?;
+    *packet.view(DATA_FIELD)? = PacketStart::new(ipe, length);
+    Ok(())
+}
+
+/// In fixed framing, finishes a frame of full length whose packets stop at `end`: one idle packet
+/// fills the data field, and the FECF gets the data's part.
+#[inline(always)]
+pub fn fill(packet: &mut Packet, end: usize) -> Result<(), DropReason> {
+    if setting!(fixed) == 0 {
         return Ok(());
     }
-    packet.resize(fecf::frame_end())?;
-    if fecf::is_on() {
-        packet.resize(full)?;
-        if end >= full {
-            return Ok(());
+    if end < fecf::data_end() {
+        match IdleHeader::filling((fecf::data_end() - end) as u16) {
+            IdleHeader::One(header) => *packet.view_within_frame(end)? = header,
+            IdleHeader::Two(header) => *packet.view_within_frame(end)? = header,
+            IdleHeader::Four(header) => *packet.view_within_frame(end)? = header,
         }
     }
-    match IdleHeader::filling((full - end) as u16) {
-        IdleHeader::One(header) => *packet.view_within_frame(end)? = header,
-        IdleHeader::Two(header) => *packet.view_within_frame(end)? = header,
-        IdleHeader::Four(header) => *packet.view_within_frame(end)? = header,
+    fecf::write(packet)
+}
+
+/// The EtherType of the packets that have this IPE header.
+#[inline(always)]
+pub fn ether_type(ipe: u8) -> Result<u16, DropReason> {
+    match ipe {
+        Ipv4::IPE => Ok(Ipv4::ETHER_TYPE),
+        Ipv6::IPE => Ok(Ipv6::ETHER_TYPE),
+        _ => Err(DropReason::BadEncapsulation),
     }
-    Ok(())
+}
+
+/// Finds the packet of a frame that holds one and no more.
+#[inline(always)]
+pub fn only_packet(packet: &mut Packet) -> Result<Located, DropReason> {
+    let found = payload::locate(packet.view::<DataFieldStart>(DATA_FIELD)?)?;
+    ether_type(found.ipe)?;
+    let (end, len) = (DATA_FIELD + found.end, packet.len().min(fecf::data_end()));
+    if end > len || (end < len && !payload::is_idle(*packet.view_within_frame(end)?)) {
+        return Err(DropReason::NotOnePacket);
+    }
+    Ok(found)
 }
 
 /// Leaves the frame's IP packet, behind an Ethernet header whose addresses are not set.
@@ -75,18 +96,15 @@ pub fn unwrap(packet: &mut Packet) -> Result<(), DropReason> {
     if packet.view::<Headers>(0)?.primary.channel() != Channel::IP {
         return Err(DropReason::UnknownChannel);
     }
-    let found = payload::locate(packet.view::<DataFieldStart>(DATA_FIELD)?)?;
-    let ether_type = match found.ipe {
-        Ipv4::IPE => Ipv4::ETHER_TYPE,
-        Ipv6::IPE => Ipv6::ETHER_TYPE,
-        _ => return Err(DropReason::BadEncapsulation),
-    };
-    let (end, len) = (DATA_FIELD + found.end, packet.len());
-    if end > len || (end < len && !payload::is_idle(*packet.view_within_frame(end)?)) {
-        return Err(DropReason::NotOnePacket);
-    }
-    packet.resize(end)?;
+    let found = only_packet(packet)?;
+    strip(packet, found)
+}
+
+/// The same, once the packet has been found.
+#[inline(always)]
+pub fn strip(packet: &mut Packet, found: Located) -> Result<(), DropReason> {
+    packet.resize(DATA_FIELD + found.end)?;
     packet.grow_front(-((DATA_FIELD + found.start - ethernet::HEADER_LEN) as isize))?;
-    packet.view::<Ethernet>(0)?.ether_type.set(ether_type);
+    packet.view::<Ethernet>(0)?.ether_type.set(ether_type(found.ipe)?);
     Ok(())
 }

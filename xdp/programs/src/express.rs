@@ -6,8 +6,9 @@
 
 use orbway_wire::{
     Mac,
+    class::Class,
     counters::Bank,
-    frame::{Headers, Mode, PrimaryHeader},
+    frame::{Forwarding, Headers, Mode, PrimaryHeader},
     tables::Device,
 };
 use zerocopy::{network_endian::U16, transmute};
@@ -17,6 +18,7 @@ use crate::{
     link::{self, has_frame_length},
     maps::{self, LINKS, TABLES, setting},
     packet::{Packet, opaque, selector_of},
+    queue::Queue,
     trace,
 };
 
@@ -43,15 +45,24 @@ pub fn forward<const HAS_FECF: bool>(mut packet: Packet) -> Option<u32> {
     let old_primary = HAS_FECF.then_some(headers.primary);
     let forwarding = &mut headers.control.forwarding;
     let selector = selector_of(forwarding);
-    let if_usable = |port| tables.express.get().contains(port).then_some(port);
+    let is_best_effort =
+        |forwarding: &Forwarding| Class::of_field(forwarding.class()) == Class::BestEffort;
+    // A port with a rate takes the frame into its queue here, after which nothing may fail.
+    let if_usable = |port, forwarding: &Forwarding| {
+        let is_usable = tables.express.get().contains(port)
+            || (tables.express_metered.get().contains(port)
+                && is_best_effort(forwarding)
+                && Queue::of(tables, links, port).joins_short(len));
+        is_usable.then_some(port)
+    };
     // No table has an entry for a frame that ends here.
     let (output, path) = if forwarding.is_plainly(Mode::Label) {
         let entry = tables.labels[usize::from(selector)].get()?;
-        let port = if_usable(entry.port)?;
+        let port = if_usable(entry.port, forwarding)?;
         forwarding.selector.set(entry.label.0);
         (port, Some(entry.path))
     } else if forwarding.is_plainly(Mode::Datagram) && forwarding.detour_hops == 0 {
-        (if_usable(tables.destinations[usize::from(selector)].get()?.primary)?, None)
+        (if_usable(tables.destinations[usize::from(selector)].get()?.primary, forwarding)?, None)
     } else {
         return None;
     };

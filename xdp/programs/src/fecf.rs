@@ -1,9 +1,14 @@
 //! The FECF. Between its arrival and its departure, a frame's field holds only the data's part.
 
+use aya_ebpf::bindings::xdp_md;
 use orbway_wire::{DropReason, ethernet, frame::Headers};
 use zerocopy::network_endian::U16;
 
-use crate::{hop::Hop, maps::setting};
+use crate::{
+    hop::Hop,
+    maps::{TABLES, setting},
+    packet::Packet,
+};
 
 #[inline(always)]
 pub fn is_on() -> bool {
@@ -32,41 +37,46 @@ pub fn toggle_headers(hop: &mut Hop) -> Result<(), DropReason> {
     Ok(())
 }
 
-#[inline(always)]
-fn of_data(hop: &mut Hop) -> Result<u16, DropReason> {
-    let (codes, end) = (&hop.tables.fecf, data_end());
-    let (mut code, mut offset) = (0, size_of::<Headers>());
-    while offset + 8 <= end {
-        code = codes.eight(code, hop.packet.view_within_frame(offset)?);
-        offset += 8;
-    }
-    while offset < end {
-        code = codes.one(code, *hop.packet.view_within_frame(offset)?);
-        offset += 1;
-    }
-    Ok(codes.of_data(code))
+/// The data's part of the field of a full frame, or a number above any field if the frame is short.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn orbway_fecf_of_data(context: *mut xdp_md) -> u32 {
+    let mut packet = Packet::from_raw(context);
+    let mut sum = || {
+        let (codes, end) = (&TABLES.get(0)?.fecf, data_end());
+        let (mut code, mut offset) = (0, size_of::<Headers>());
+        while offset + 8 <= end {
+            code = codes.eight(code, packet.view_within_frame(offset).ok()?);
+            offset += 8;
+        }
+        while offset < end {
+            code = codes.one(code, *packet.view_within_frame(offset).ok()?);
+            offset += 1;
+        }
+        Some(codes.of_data(code))
+    };
+    if is_on() { sum().map_or(u32::MAX, u32::from) } else { u32::MAX }
 }
 
-/// Gives a padded frame its field, if it was made here and so has none yet.
+/// Fills in the field of a frame that was made here.
 #[inline(always)]
-pub fn append(hop: &mut Hop) -> Result<(), DropReason> {
-    if is_on() && hop.packet.len() < frame_end() {
-        hop.packet.resize(frame_end())?;
-        let code = of_data(hop)?;
-        hop.packet.view::<U16>(data_end())?.set(code);
+pub fn write(packet: &mut Packet) -> Result<(), DropReason> {
+    if is_on() {
+        let code = orbway_fecf_of_data(packet.raw());
+        packet.view::<U16>(data_end())?.set(code as u16);
     }
     Ok(())
 }
 
 /// Checks the field of a frame that ends here, and takes it off.
 #[inline(always)]
-pub fn check(hop: &mut Hop) -> Result<(), DropReason> {
-    if is_on() && hop.packet.len() == frame_end() {
-        let code = of_data(hop)?;
-        if hop.packet.view::<U16>(data_end())?.get() != code {
+pub fn check(packet: &mut Packet) -> Result<(), DropReason> {
+    if is_on() {
+        let code = orbway_fecf_of_data(packet.raw());
+        if u32::from(packet.view::<U16>(data_end())?.get()) != code {
             return Err(DropReason::BadFecf);
         }
-        hop.packet.resize(data_end())?;
+        packet.resize(data_end())?;
     }
     Ok(())
 }

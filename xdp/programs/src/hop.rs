@@ -1,9 +1,12 @@
 //! One packet's passage through this node, and the counting of its fate.
 
-use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use aya_ebpf::bindings::{
+    xdp_action::{XDP_ABORTED, XDP_DROP, XDP_PASS, XDP_REDIRECT},
+    xdp_md,
+};
 use orbway_wire::{
     DropReason, PassReason, PathSlot, Port,
-    counters::{Bank, Counters, Links},
+    counters::{Bank, Counters, Links, PortCounters},
     tables::{Device, Tables, interface_slot},
 };
 
@@ -20,6 +23,8 @@ pub enum Stop {
     Pass(PassReason),
     /// It was for this program, and has done its job.
     Consumed,
+    /// Another function has counted its fate, and this is the verdict.
+    Concluded(u8),
 }
 
 impl From<DropReason> for Stop {
@@ -41,12 +46,13 @@ pub type Outcome = Result<(), Stop>;
 
 pub struct Hop {
     pub packet: Packet,
-    /// The port that the packet came by; in the egress program, the one that it leaves by.
+    /// The port that the packet came by. Once it is a copy, or a queue has refused it, the one
+    /// that it was to leave by.
     pub port: Port,
     pub tables: &'static Tables,
     pub links: &'static Links,
     counters: &'static mut Counters,
-    bank: Bank,
+    pub bank: Bank,
 }
 
 impl Hop {
@@ -68,6 +74,21 @@ impl Hop {
         })
     }
 
+    /// Goes on with a packet that came by `port`, and gives the verdict on what `work` makes of it.
+    #[inline(always)]
+    pub fn resume(
+        context: *mut xdp_md,
+        bank: Bank,
+        port: Port,
+        work: impl FnOnce(&mut Self) -> Outcome,
+    ) -> u32 {
+        let Some(mut hop) = Self::at(Packet::from_raw(context), bank, |_| port) else {
+            return XDP_ABORTED;
+        };
+        let outcome = work(&mut hop);
+        hop.redirected(outcome)
+    }
+
     #[inline(always)]
     pub fn count_received(&mut self) {
         self.counters[self.port.index()].received.count(self.packet.len());
@@ -83,22 +104,39 @@ impl Hop {
         self.counters[port.index()].control_sent.count(self.packet.len());
     }
 
+    /// The verdict for `outcome`, where success is a redirect.
+    #[inline(always)]
+    pub fn redirected(&mut self, outcome: Outcome) -> u32 {
+        self.conclude(outcome, XDP_REDIRECT)
+    }
+
     /// The verdict for `outcome`, which is `success` if all went well.
     #[inline(always)]
     pub fn conclude(&mut self, outcome: Outcome, success: u32) -> u32 {
         match outcome {
             Ok(()) => success,
             Err(Stop::Consumed) => XDP_DROP,
+            Err(Stop::Concluded(verdict)) => verdict.into(),
             Err(Stop::Pass(reason)) => {
                 self.count_passed(reason);
                 XDP_PASS
             }
             Err(Stop::Drop(reason)) => {
-                increment(&mut self.counters[self.port.index()].dropped, reason as usize);
-                trace::dropped(&self.packet, self.port, reason);
+                self.count_dropped(reason);
                 XDP_DROP
             }
         }
+    }
+
+    #[inline(always)]
+    pub fn count_dropped(&mut self, reason: DropReason) {
+        increment(&mut self.counters[self.port.index()].dropped, reason as usize);
+        trace::dropped(&self.packet, self.port, reason);
+    }
+
+    #[inline(always)]
+    pub fn count_marked(&mut self, port: Port) {
+        increment(&mut self.counters[port.index()].passed, PortCounters::MARKED);
     }
 
     #[inline(always)]
@@ -125,8 +163,8 @@ impl Hop {
     }
 
     #[inline(always)]
-    pub fn count_path(&self, path: PathSlot) {
-        maps::count_path(self.slot(path), self.packet.len());
+    pub fn count_path(&self, path: PathSlot, len: usize) {
+        maps::count_path(self.slot(path), len);
     }
 
     /// Takes the next sequence number of a flow that starts here.

@@ -1,23 +1,23 @@
 //! What arrives on each kind of port, and who deals with it.
 
-use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_REDIRECT};
+use aya_ebpf::bindings::xdp_action::XDP_ABORTED;
 use orbway_wire::{
     DropReason, Label, NodeId, PassReason, PathSlot, SessionId,
     counters::Bank,
     ethernet::Ethernet,
     frame::{Channel, Headers, Mode},
-    ip::{Header, Ipv4, Ipv6},
 };
 
 use crate::{
     control, datagram, encapsulation, fecf,
     hop::{Hop, Outcome, Stop},
-    label, link,
+    label, lease, link,
     maps::setting,
     multicast,
     packet::{Packet, selector_of},
     router::{self, Side},
     slow, tunnel,
+    unpacker::{self, Contents},
 };
 
 /// The kinds of port.
@@ -36,15 +36,23 @@ pub fn receive(packet: Packet, arrival: Arrival, bank: Bank) -> u32 {
     let outcome = match arrival {
         Arrival::Gateway(side @ (Side::Ground | Side::Host)) => {
             hop.count_received();
-            route(&mut hop, side)
+            router::route(&mut hop, side)
         }
-        _ if control::is_link_frame(&mut hop.packet) => control::receive(&mut hop),
+        _ if control::is_link_frame(&mut hop.packet) => take_link_frame(&mut hop),
         _ => {
             hop.count_received();
             switch(&mut hop, arrival)
         }
     };
-    hop.conclude(outcome, XDP_REDIRECT)
+    hop.redirected(outcome)
+}
+
+#[inline(always)]
+fn take_link_frame(hop: &mut Hop) -> Outcome {
+    match control::receive(hop) {
+        Err(Stop::Consumed) if lease::is_grant(&mut hop.packet) => lease::collect(hop, hop.port),
+        outcome => outcome,
+    }
 }
 
 /// Why a packet on a satellite port is not a frame to forward. Off the hot path, it can take its time.
@@ -88,43 +96,37 @@ fn switch(hop: &mut Hop, arrival: Arrival) -> Outcome {
         Mode::Datagram if selector != setting!(node) => {
             return datagram::forward(hop, NodeId(selector));
         }
-        Mode::Multicast => return multicast::forward(hop, SessionId(selector)),
+        Mode::Multicast => return multicast::forward(hop, SessionId(selector), arrival),
         Mode::Link => return Err(DropReason::IdleFrame.into()),
-        Mode::Label => hop.count_path(PathSlot::DELIVER),
+        Mode::Label => hop.count_path(PathSlot::DELIVER, hop.packet.len()),
         Mode::Datagram => {}
     }
     if arrival == Arrival::Transit { Err(DropReason::NotGateway.into()) } else { deliver(hop) }
 }
 
-/// Takes the packet out of a frame that ends here, and routes it like any other.
+/// Takes the packets out of a frame that ends here, and routes them like any other.
 #[inline(always)]
 fn deliver(hop: &mut Hop) -> Outcome {
-    fecf::check(hop)?;
+    fecf::check(&mut hop.packet)?;
     tunnel::take_once(hop)?;
-    if setting!(slow_path) != 0
-        && (setting!(packing) != 0 || hop.packet.view::<Headers>(0)?.channel() != Channel::IP)
-    {
-        return slow::unpack(hop);
+    match hop.packet.view::<Headers>(0)?.channel() {
+        Channel::IP => {}
+        Channel::LINK if lease::is_grant(&mut hop.packet) => return lease::accept(hop),
+        _ if setting!(slow_path) != 0 => return slow::hand_over(),
+        _ => return Err(DropReason::UnknownChannel.into()),
     }
-    encapsulation::unwrap(&mut hop.packet)?;
+    match unpacker::inspect(hop)? {
+        Contents::One(found) => encapsulation::strip(&mut hop.packet, found)?,
+        Contents::ForTheStage => return unpacker::unpack(hop),
+    }
     route_delivered(hop)
 }
 
 #[inline(always)]
 pub fn route_delivered(hop: &mut Hop) -> Outcome {
-    match route(hop, Side::Satellite) {
+    match router::route(hop, Side::Satellite) {
         // The kernel must see it arrive where its own routes to the far side leave.
         Err(Stop::Pass(reason)) => link::send_to_host(hop, reason),
         outcome => outcome,
-    }
-}
-
-#[inline(always)]
-fn route(hop: &mut Hop, from: Side) -> Outcome {
-    match hop.packet.view::<Ethernet>(0)?.ether_type.get() {
-        Ipv4::ETHER_TYPE => router::route::<Ipv4>(hop, from),
-        Ipv6::ETHER_TYPE => router::route::<Ipv6>(hop, from),
-        other if other == setting!(ether_type) => Err(DropReason::WrongPort.into()),
-        _ => Err(PassReason::NotRouted.into()),
     }
 }

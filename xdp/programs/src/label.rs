@@ -1,6 +1,6 @@
 //! Label mode: Zhou et al., section 2.3.2.
 
-use orbway_wire::{DropReason, Label, frame::Headers};
+use orbway_wire::{DropReason, Label, class::Class, frame::Headers};
 
 use crate::{
     hop::{Hop, Outcome},
@@ -15,6 +15,9 @@ pub fn swap(hop: &mut Hop, incoming: Label) -> Outcome {
     let forwarding = &mut hop.packet.view::<Headers>(0)?.control.forwarding;
     link::spend_hop(forwarding)?;
     forwarding.selector.set(entry.label.0);
-    hop.count_path(entry.path);
-    link::send_frame(hop, entry.port)
+    let field = forwarding.class();
+    let class =
+        if hop.tables.is_reserved(incoming) { Class::Reserved } else { Class::of_field(field) };
+    hop.count_path(entry.path, hop.packet.len());
+    link::send_frame(hop, entry.port, class)
 }

@@ -2,38 +2,50 @@
 //!
 //! The hot paths are inlined and use array maps only, which the verifier inlines too.
 //! With return thunks a call costs about as much as the whole of a label swap.
+//!
+//! The functions that are named `orbway_` and are no programs are *global*: the verifier reads each
+//! once, by itself, and not again for every way that leads to it. They take and return only numbers
+//! and pointers.
 
 #![cfg_attr(target_arch = "bpf", no_std, feature(asm_experimental_arch))]
 #![allow(missing_docs, reason = "the `xdp` attribute drops the comment of the function it wraps")]
 
 mod adapter;
+mod carrier;
 mod chunks;
 mod control;
+mod copies;
 mod datagram;
 mod egress;
 mod encapsulation;
 mod express;
 mod fecf;
-mod fold;
 mod hop;
 mod ingress;
 mod label;
+mod lease;
 mod link;
 mod maps;
 mod multicast;
+mod packer;
 mod packet;
+mod pump;
 mod queue;
+mod reassembly;
 mod router;
 mod slow;
+mod stage;
 mod trace;
 mod tunnel;
+mod unpacker;
+mod uplink;
 
 use aya_ebpf::{
     bindings::xdp_action::{XDP_DROP, XDP_PASS},
     macros::xdp,
     programs::XdpContext,
 };
-use orbway_wire::counters::Bank;
+use orbway_wire::{counters::Bank, shared::Word};
 
 use crate::{ingress::Arrival, packet::Packet, router::Side};
 
@@ -55,7 +67,15 @@ pub fn orbway_checked(context: XdpContext) -> u32 {
 /// Inlined, its values would crowd those of the express path out of the registers.
 #[inline(never)]
 fn transit(context: XdpContext) -> u32 {
-    ingress::receive(Packet::new(context), Arrival::Transit, Bank::Live)
+    let packet = Packet::new(context);
+    // The kernel calls only so many programs directly, so a satellite's copier shares this one.
+    if maps::TABLES
+        .get(0)
+        .is_some_and(|tables| tables.copier.read() == packet.ingress_ifindex().into())
+    {
+        return copies::copy(packet);
+    }
+    ingress::receive(packet, Arrival::Transit, Bank::Live)
 }
 
 /// Runs on a gateway's satellite ports.
@@ -85,16 +105,22 @@ pub fn orbway_egress(context: XdpContext) -> u32 {
     egress::run(Packet::new(context))
 }
 
-/// Drops the original of a frame that was copied to make room for its padding.
-#[xdp(map = "devmap")]
-pub fn orbway_sink(_: XdpContext) -> u32 {
-    XDP_DROP
+/// Runs on a gateway's copier.
+#[xdp]
+pub fn orbway_copier(context: XdpContext) -> u32 {
+    copies::copy(Packet::new(context))
 }
 
-/// Runs natively on an adapter's inner end.
+/// Runs on what comes round a gateway's loop.
 #[xdp]
-pub fn orbway_inner(context: XdpContext) -> u32 {
-    adapter::fan_out(Packet::new(context))
+pub fn orbway_loop(context: XdpContext) -> u32 {
+    pump::come_round(Packet::new(context))
+}
+
+/// Runs on what comes round it the other way.
+#[xdp]
+pub fn orbway_clock(context: XdpContext) -> u32 {
+    pump::tick(Packet::new(context))
 }
 
 /// Runs generically on an adapter's outer end.

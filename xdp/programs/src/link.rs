@@ -1,10 +1,9 @@
-//! Sending: link headers, frame counts, and the choice between a redirect and copies.
+//! Sending: link headers and frame counts.
 
-use aya_ebpf::bindings::{BPF_F_BROADCAST, BPF_F_EXCLUDE_INGRESS};
 use orbway_wire::{
     DropReason, Mac, PassReason, Port,
+    class::Class,
     counters::Links,
-    entry::FanoutSlot,
     ethernet::Ethernet,
     frame::{Forwarding, Headers, LinkStart},
     shared::Word,
@@ -12,11 +11,10 @@ use orbway_wire::{
 };
 
 use crate::{
-    encapsulation, fecf, fold,
+    fecf,
     hop::{self, Hop, Outcome},
-    maps::{FANOUTS, setting},
-    packet::Packet,
-    queue,
+    maps::setting,
+    queue::{self, Carried},
 };
 
 /// `port`, if it is a satellite port that can send.
@@ -57,7 +55,6 @@ pub fn prepare(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
     if is_live && let Some(segment) = hop.tables.outboxes[port.index()].take() {
         headers.control.dcn = segment;
     }
-    queue::join(hop, port);
     Ok(())
 }
 
@@ -70,84 +67,24 @@ pub fn stamp(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
     Ok(())
 }
 
-/// Marks a frame as the egress program's to finish: no station has a source address of zero.
-/// The destination address carries `port`, for an adapter's inner end to read.
-#[inline(always)]
-pub fn leave_unfinished(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
-    hop.packet.view::<Ethernet>(0)?.address(Mac::from_word(port.number().into()), Mac::ZERO);
-    Ok(())
-}
-
-#[inline(always)]
-pub fn is_unfinished(ethernet: &Ethernet) -> bool {
-    ethernet.source.word() == 0
-}
-
-/// The port that an unfinished unicast frame is to leave by.
+/// The port that a frame from the daemon is to leave by, which its destination address names.
 #[inline(always)]
 pub fn intended_port(ethernet: &Ethernet) -> Port {
     Port::from_bits(ethernet.destination.0[0])
 }
 
-/// Sends a frame of full length by a satellite port.
+/// Sends a frame of full length by a satellite port, if that has room for its class.
 #[inline(always)]
-pub fn send_frame(hop: &mut Hop, port: Port) -> Outcome {
-    if hop.tables.egress_program.get() {
-        leave_unfinished(hop, port)?;
-    } else {
-        stamp(hop, port)?;
-    }
+pub fn send_frame(hop: &mut Hop, port: Port, class: Class) -> Outcome {
+    queue::admit(hop, port, class, hop.packet.len(), Carried::Frame)?;
+    transmit(hop, port)
+}
+
+/// Sends a frame that `port` has admitted.
+#[inline(always)]
+pub fn transmit(hop: &mut Hop, port: Port) -> Outcome {
+    stamp(hop, port)?;
     hop::redirect(Device::Output(port))
-}
-
-/// Sends a frame that was made here and may need padding.
-///
-/// A small packet often comes in a buffer too small to pad. A copy gets a whole page, and joins
-/// the same transmit queue, so it keeps its place among the others.
-#[inline(always)]
-pub fn send_new_frame(hop: &mut Hop, port: Port) -> Outcome {
-    // An adapter is a queue of its own: if some frames took it and others not, they would overtake.
-    let by_adapter = setting!(fixed) != 0 && hop.tables.generic.get().contains(hop.port);
-    if by_adapter || encapsulation::pad(&mut hop.packet).is_err() {
-        return send_copies(hop, Copies::Padded(port));
-    }
-    send_frame(hop, port)
-}
-
-/// Why a frame is copied.
-#[derive(Clone, Copy)]
-pub enum Copies {
-    /// To make room for its padding.
-    Padded(Port),
-    /// To go down each branch of a tree, except the one it came by.
-    Branches(FanoutSlot),
-    /// To take both routes of a protected path.
-    Twins(FanoutSlot),
-}
-
-#[inline(always)]
-pub fn send_copies(hop: &mut Hop, copies: Copies) -> Outcome {
-    leave_unfinished(hop, if let Copies::Padded(port) = copies { port } else { Port::HOST })?;
-    if hop.tables.generic.get().contains(hop.port) {
-        hop::redirect(Device::Adapter(hop.port))
-    } else {
-        broadcast(&mut hop.packet, copies)
-    }
-}
-
-/// Has the kernel copy the frame. Only native XDP gives each copy memory of its own.
-#[inline(always)]
-pub fn broadcast(packet: &mut Packet, copies: Copies) -> Outcome {
-    fold::fold(packet)?;
-    let (slot, flags) = match copies {
-        Copies::Padded(port) => (FanoutSlot::padding(port), BPF_F_BROADCAST),
-        Copies::Twins(slot) => (slot, BPF_F_BROADCAST),
-        Copies::Branches(slot) => (slot, BPF_F_BROADCAST | BPF_F_EXCLUDE_INGRESS),
-    };
-    match FANOUTS.get(slot.0.into()).map(|fanout| fanout.redirect(0, flags.into())) {
-        Some(Ok(_)) => Ok(()),
-        _ => Err(DropReason::PortDown.into()),
-    }
 }
 
 /// Addresses an IP packet to `mac` on the link of `port`, and counts it as sent.

@@ -7,11 +7,13 @@ use aya_ebpf::{
     macros::btf_map,
 };
 use orbway_wire::{
-    Mac, PathSlot, Port, SessionId, Settings,
+    Mac, PathSlot, SessionId, Settings,
     counters::{Bank, Counters, Links, Path, Traffic},
     entry::FanoutSlot,
+    lease::Lease,
     mailbox::Received,
     shared::Shared,
+    stage::{Stage, StageCounts},
     tables::{self, Device, GroupKey, NeighbourKey, Tables},
     tunnel::Tunnel,
 };
@@ -21,8 +23,8 @@ const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
 /// The loader sets the size of these maps.
 const CONFIGURED: usize = 1;
 
-/// The ports of one fan-out, and last the sink if it has one.
-pub type Fanout = DevMap<{ Port::COUNT + 1 }>;
+/// The ports of one fan-out, or the loop as often as a batch has tokens.
+pub type Fanout = DevMap<{ FanoutSlot::DEVICES }>;
 
 #[btf_map(name = "tables")]
 pub static TABLES: Array<Tables, 1, MAPPED> = Array::new();
@@ -40,7 +42,13 @@ pub static INBOX: RingBuf<Received, { 32 << 10 }> = RingBuf::new();
 pub static SOCKETS: XskMap<1> = XskMap::new();
 #[btf_map(name = "tunnels")]
 pub static TUNNELS: Array<Tunnel, CONFIGURED, MAPPED> = Array::new();
+#[btf_map(name = "leases")]
+pub static LEASES: Array<Lease, CONFIGURED, MAPPED> = Array::new();
 
+#[btf_map(name = "stages_v1")]
+pub static STAGES: Array<Stage, CONFIGURED> = Array::new();
+#[btf_map(name = "staged_v1")]
+pub static STAGE_COUNTS: Array<StageCounts, CONFIGURED, MAPPED> = Array::new();
 #[btf_map(name = "seen_v1")]
 pub static SEEN: Array<Shared<u64>, CONFIGURED> = Array::new();
 #[btf_map(name = "counters_v1")]

@@ -3,20 +3,25 @@
 
 use orbway_wire::{
     DropReason, PassReason, Port, SessionId,
+    class::Class,
     entry::Replication,
     ethernet,
-    frame::{self, Headers, Mode},
+    frame::{Channel, Forwarding, Headers, Mode},
     ip::{Address, Header},
     tables::GroupKey,
 };
 
 use crate::{
-    encapsulation::{self, Flow},
+    copies::{self, Reach},
     fecf,
-    hop::{Hop, Outcome},
-    link::{self, Copies},
+    hop::{Hop, Outcome, Stop},
+    ingress::Arrival,
+    lease,
     maps::{self, setting},
+    packet::selector_of,
     router::Side,
+    unpacker::{self, Contents},
+    uplink::{Flow, Outgoing},
 };
 
 #[inline(always)]
@@ -26,7 +31,7 @@ pub fn entry(hop: &Hop, session: SessionId) -> Result<Replication, DropReason> {
 
 /// Replicates a frame from a satellite port.
 #[inline(always)]
-pub fn forward(hop: &mut Hop, session: SessionId) -> Outcome {
+pub fn forward(hop: &mut Hop, session: SessionId, arrival: Arrival) -> Outcome {
     let entry = entry(hop, session)?;
     let is_from_parent = entry.parent == Port::HOST || entry.parent == hop.port;
     let forwarding = &mut hop.packet.view::<Headers>(0)?.control.forwarding;
@@ -35,13 +40,32 @@ pub fn forward(hop: &mut Hop, session: SessionId) -> Outcome {
     }
     // At zero the frame may still be delivered here; the egress program sends it no further.
     forwarding.hop_limit = forwarding.hop_limit.saturating_sub(1);
-    hop.count_path(entry.path);
-    link::send_copies(hop, Copies::Branches(entry.fanout))
+    hop.count_path(entry.path, hop.packet.len());
+    lease::note_upstream(hop, session);
+    if arrival != Arrival::Transit
+        && hop.packet.view::<Headers>(0)?.channel() == Channel::IP
+        && !copies::ports(hop, entry.fanout, Reach::Local).is_empty()
+        && matches!(unpacker::inspect(hop), Ok(Contents::ForTheStage))
+    {
+        fecf::check(&mut hop.packet)?;
+        return unpacker::unpack(hop);
+    }
+    let ports = copies::ports(hop, entry.fanout, Reach::All);
+    copies::send(hop, entry.fanout, ports, Class::BestEffort)
 }
 
-/// Puts an IP multicast packet of `length` octets into its group's session, if it has one.
+/// Gives the gateway's own members a packet that came out of a stage.
 #[inline(always)]
-pub fn originate<H: Header>(hop: &mut Hop, from: Side, length: usize) -> Outcome {
+pub fn deliver(hop: &mut Hop, forwarding: &Forwarding) -> Outcome {
+    let entry = entry(hop, SessionId(selector_of(forwarding)))?;
+    let ports = copies::ports(hop, entry.fanout, Reach::Local);
+    let entered_here = forwarding.origin == setting!(node);
+    copies::to_copier(hop, entry.fanout, ports, Class::BestEffort, entered_here)
+}
+
+/// Routes an IP multicast packet of `length` octets into its group's session, if it has one.
+#[inline(always)]
+pub fn originate<H: Header>(hop: &mut Hop, from: Side, length: usize) -> Result<Outgoing, Stop> {
     let header = hop.packet.view::<H>(ethernet::HEADER_LEN)?;
     // IGMP and MLD carry the router alert option.
     if header.has_router_options() || (from == Side::Ground && header.ttl() <= 1) {
@@ -52,14 +76,12 @@ pub fn originate<H: Header>(hop: &mut Hop, from: Side, length: usize) -> Outcome
         .or_else(|| maps::session(&GroupKey { source: Address::default(), ..key }))
         .ok_or(PassReason::NotRouted)?;
     let entry = entry(hop, session)?;
-    // The copies are unwrapped in XDP, so the packet must fit one frame.
-    if ethernet::HEADER_LEN + frame::OVERHEAD + length > fecf::data_end() {
+    if length > hop.tables.ports[Port::HOST.index()].own.get().mtu.into() {
         return Err(DropReason::TooBig.into());
     }
     if from == Side::Ground {
         hop.packet.view::<H>(ethernet::HEADER_LEN)?.decrement_ttl();
     }
-    let flow = Flow { mode: Mode::Multicast, selector: session.0, path: entry.path, mark: 0 };
-    encapsulation::wrap::<H>(hop, flow, length)?;
-    link::send_copies(hop, Copies::Branches(entry.fanout))
+    let flow = Flow::plain(Mode::Multicast, session.0, entry.path);
+    Ok(Outgoing::new::<H>(hop, from, (Port::HOST, flow), length)?)
 }

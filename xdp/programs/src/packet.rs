@@ -4,7 +4,10 @@
 //! across a change of the packet's length.
 
 use aya_ebpf::{
-    helpers::generated::{bpf_xdp_adjust_head, bpf_xdp_adjust_tail},
+    bindings::xdp_md,
+    helpers::generated::{
+        bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
+    },
     programs::XdpContext,
 };
 use orbway_wire::{DropReason, frame::Forwarding};
@@ -23,6 +26,18 @@ impl Packet {
         let mut packet = Self { context, start: 0, end: 0 };
         packet.find_bounds();
         packet
+    }
+
+    /// The packet again, in a function that the verifier reads by itself.
+    #[inline(always)]
+    pub fn from_raw(context: *mut xdp_md) -> Self {
+        Self::new(XdpContext::new(context))
+    }
+
+    /// What to pass to such a function. If that changes the packet's length, this value is spent.
+    #[inline(always)]
+    pub fn raw(&self) -> *mut xdp_md {
+        self.context.ctx
     }
 
     #[cfg(feature = "trace")]
@@ -52,6 +67,12 @@ impl Packet {
     #[inline(always)]
     pub fn ingress_ifindex(&self) -> u32 {
         self.context.ingress_ifindex() as u32
+    }
+
+    #[inline(always)]
+    pub fn receive_queue(&self) -> u32 {
+        // SAFETY: the kernel's context is valid while the program runs.
+        unsafe { (*self.context.ctx).rx_queue_index }
     }
 
     /// Only a device map's program may ask.
@@ -85,6 +106,36 @@ impl Packet {
     {
         // The compiler drops a mask that it can prove idle, but the verifier needs to see it.
         self.view(opaque(offset) & 0xFFF)
+    }
+
+    /// Copies `len` octets from `offset` to `to`.
+    ///
+    /// # Safety
+    ///
+    /// They must be free to write there.
+    #[inline(always)]
+    pub unsafe fn copy_out(&self, offset: usize, to: *mut u8, len: u32) -> Result<(), DropReason> {
+        // SAFETY: the context is valid, and the caller promises the rest.
+        let status = unsafe { bpf_xdp_load_bytes(self.context.ctx, offset as u32, to.cast(), len) };
+        if status == 0 { Ok(()) } else { Err(DropReason::Truncated) }
+    }
+
+    /// Copies `len` octets from `from` to `offset`.
+    ///
+    /// # Safety
+    ///
+    /// They must be free to read there.
+    #[inline(always)]
+    pub unsafe fn copy_in(
+        &mut self,
+        offset: usize,
+        from: *mut u8,
+        len: u32,
+    ) -> Result<(), DropReason> {
+        // SAFETY: the context is valid, and the caller promises the rest.
+        let status =
+            unsafe { bpf_xdp_store_bytes(self.context.ctx, offset as u32, from.cast(), len) };
+        if status == 0 { Ok(()) } else { Err(DropReason::Truncated) }
     }
 
     /// Adds `octets` at the front, or with a negative number removes them.

@@ -7,18 +7,18 @@ use orbway_wire::{
     entry::NextHop,
     ethernet::{self, Ethernet},
     fib,
-    frame::{Headers, Mode},
-    ip::{Header, Scope},
+    frame::Mode,
+    ip::{Header, Ipv4, Ipv6, Scope},
     tables::NeighbourKey,
 };
 
 use crate::{
     chunks, datagram,
-    encapsulation::{self, Flow},
     hop::{Hop, Outcome, Stop},
     link,
     maps::{self, setting},
-    multicast, slow, tunnel,
+    multicast, tunnel,
+    uplink::{self, Flow, Outgoing},
 };
 
 /// Where an IP packet came from.
@@ -45,8 +45,29 @@ enum Exit {
     Satellite(Port, Flow),
 }
 
+/// Routes the packet behind the Ethernet header.
 #[inline(always)]
-pub fn route<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
+pub fn route(hop: &mut Hop, from: Side) -> Outcome {
+    let routed = match hop.packet.view::<Ethernet>(0)?.ether_type.get() {
+        Ipv4::ETHER_TYPE => decide::<Ipv4>(hop, from)?,
+        Ipv6::ETHER_TYPE => decide::<Ipv6>(hop, from)?,
+        other if other == setting!(ether_type) => return Err(DropReason::WrongPort.into()),
+        _ => return Err(PassReason::NotRouted.into()),
+    };
+    match routed {
+        Routed::Ground(port, mac) => link::send_packet(hop, port, mac),
+        Routed::Satellite(outgoing) => uplink::send(hop, &outgoing),
+    }
+}
+
+/// A packet that only has to be sent.
+enum Routed {
+    Ground(Port, Mac),
+    Satellite(Outgoing),
+}
+
+#[inline(always)]
+fn decide<H: Header>(hop: &mut Hop, from: Side) -> Result<Routed, Stop> {
     let available = hop.packet.len() - ethernet::HEADER_LEN;
     let addressee = hop.packet.view::<Ethernet>(0)?.destination;
     let header = hop.packet.view::<H>(ethernet::HEADER_LEN)?;
@@ -55,7 +76,9 @@ pub fn route<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
     match header.scope() {
         Scope::Unicast => {}
         _ if from == Side::Satellite => return Err(DropReason::BadAddress.into()),
-        Scope::Multicast => return multicast::originate::<H>(hop, from, length),
+        Scope::Multicast => {
+            return multicast::originate::<H>(hop, from, length).map(Routed::Satellite);
+        }
         Scope::Link => return Err(PassReason::NotRouted.into()),
     }
     let own_mac = hop.tables.ports[hop.port.index()].own.get().mac;
@@ -80,15 +103,14 @@ pub fn route<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
         NextHop::Router { port, mac } => Exit::Ground(port, mac),
         NextHop::Push { port, label, path } => Exit::Satellite(
             link::require_up(hop.tables, port)?,
-            Flow { mode: Mode::Label, selector: label.0, path, mark: 0 },
+            Flow::plain(Mode::Label, label.0, path),
         ),
         NextHop::Datagram { node, path } => Exit::Satellite(
             datagram::direction(hop, node, &mut detour)?,
-            Flow { mode: Mode::Datagram, selector: node.0, path, mark: detour.hops },
+            Flow { mark: detour.hops, ..Flow::plain(Mode::Datagram, node.0, path) },
         ),
         NextHop::Tunnel { path } => {
             let (port, flow) = tunnel::enter(hop, path)?;
-            tunnel::police(hop, path, length)?;
             Exit::Satellite(port, flow)
         }
     };
@@ -109,19 +131,11 @@ pub fn route<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
         header.decrement_ttl();
     }
     match exit {
-        Exit::Ground(port, mac) => link::send_packet(hop, port, mac),
+        Exit::Ground(port, mac) => Ok(Routed::Ground(port, mac)),
         Exit::Satellite(port, flow) => {
-            encapsulation::wrap::<H>(hop, flow, length)?;
-            let forwarding = &mut hop.packet.view::<Headers>(0)?.control.forwarding;
-            forwarding.set_detour(Detour { hops: flow.mark, ..detour });
-            if setting!(packing) != 0 {
-                slow::pack(hop, port)
-            } else if tunnel::is_uncopied(forwarding) {
-                let copies = link::Copies::Twins(tunnel::fanout(forwarding)?);
-                link::send_copies(hop, copies)
-            } else {
-                link::send_new_frame(hop, port)
-            }
+            let mut outgoing = Outgoing::new::<H>(hop, from, (port, flow), length)?;
+            outgoing.forwarding.set_detour(Detour { hops: flow.mark, ..detour });
+            Ok(Routed::Satellite(outgoing))
         }
     }
 }

@@ -1,81 +1,66 @@
 //! The way to the daemon's slow path and back: a veth pair with an AF_XDP socket on its inner end.
-//!
-//! A frame's source address says which way it is going: zero out, and all ones in.
+//! The services other than IP take it.
 
-use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_REDIRECT};
 use orbway_wire::{
-    DropReason, Mac, NodeId, Port,
+    DropReason, NodeId, Port,
+    class::Class,
     counters::Bank,
     datagram::Detour,
-    ethernet::{ENVELOPE_LEN, Ethernet},
+    ethernet::ENVELOPE_LEN,
     frame::{Headers, Mode},
     tables::Device,
 };
 
 use crate::{
-    datagram,
+    datagram, fecf,
     hop::{self, Hop, Outcome},
-    ingress, link,
+    link,
     maps::{SOCKETS, setting},
     packet::Packet,
-    tunnel,
 };
-
-/// Hands over a packet that is wrapped for `port`, to be packed.
-#[inline(always)]
-pub fn pack(hop: &mut Hop, port: Port) -> Outcome {
-    link::leave_unfinished(hop, port)?;
-    hop::redirect(Device::SLOW_PATH)
-}
 
 /// Hands over a frame that ends here.
 #[inline(always)]
-pub fn unpack(hop: &mut Hop) -> Outcome {
-    hop.packet.view::<Ethernet>(0)?.address(Mac::BROADCAST, Mac::BROADCAST);
+pub fn hand_over() -> Outcome {
     hop::redirect(Device::SLOW_PATH)
 }
 
 #[inline(always)]
 pub fn to_socket(packet: Packet) -> u32 {
-    SOCKETS
-        .redirect(0, 0)
-        .unwrap_or_else(|_| at_host(packet, |_| Err(DropReason::NoSlowPath.into())))
+    SOCKETS.redirect(0, 0).unwrap_or_else(|_| {
+        Hop::resume(packet.raw(), Bank::Live, Port::HOST, |_| Err(DropReason::NoSlowPath.into()))
+    })
 }
 
-/// Sends on what the slow path made: a frame, or an IP packet out of some.
+/// Sends on a frame that the slow path made. It lacks its FECF and link header.
 #[inline(always)]
 pub fn from_socket(packet: Packet) -> u32 {
-    at_host(
-        packet,
+    Hop::resume(
+        packet.raw(),
+        Bank::Live,
+        Port::HOST,
         #[inline(always)]
         |hop| {
             hop.packet.grow_front(-(ENVELOPE_LEN as isize))?;
-            let ethernet = *hop.packet.view::<Ethernet>(0)?;
+            let Headers { ethernet, control, .. } = *hop.packet.view(0)?;
             if ethernet.ether_type != setting!(ether_type) {
-                return ingress::route_delivered(hop);
+                return Err(DropReason::BadVersion.into());
             }
-            let (forwarding, mut detour) =
-                (hop.packet.view::<Headers>(0)?.control.forwarding, Detour::default());
-            if tunnel::is_uncopied(&forwarding) {
-                return link::send_copies(hop, link::Copies::Twins(tunnel::fanout(&forwarding)?));
-            }
-            let port = match forwarding.mode() {
+            let mut detour = Detour::default();
+            let port = match control.forwarding.mode() {
                 Mode::Datagram => {
-                    let port =
-                        datagram::direction(hop, NodeId(forwarding.selector.get()), &mut detour)?;
+                    let node = NodeId(control.forwarding.selector.get());
+                    let port = datagram::direction(hop, node, &mut detour)?;
                     hop.packet.view::<Headers>(0)?.control.forwarding.set_detour(detour);
                     port
                 }
                 _ => link::require_up(hop.tables, link::intended_port(&ethernet))?,
             };
-            link::send_frame(hop, port)
+            if fecf::is_on() {
+                hop.packet.resize(fecf::frame_end())?;
+                fecf::write(&mut hop.packet)?;
+            }
+            link::send_frame(hop, port, Class::of_field(control.forwarding.class()))
         },
     )
-}
-
-#[inline(always)]
-fn at_host(packet: Packet, forward: impl FnOnce(&mut Hop) -> Outcome) -> u32 {
-    let Some(mut hop) = Hop::at(packet, Bank::Live, |_| Port::HOST) else { return XDP_ABORTED };
-    let outcome = forward(&mut hop);
-    hop.conclude(outcome, XDP_REDIRECT)
 }

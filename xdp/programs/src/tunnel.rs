@@ -1,20 +1,19 @@
 //! Signalled paths: policing where they start, and the two copies of 1+1 protection.
 
 use orbway_wire::{
-    DropReason, PathSlot, Port,
+    DropReason, Label, PathSlot, Port, PortSet,
     entry::FanoutSlot,
-    frame::{self, Forwarding, Headers, Mode},
+    frame::{Forwarding, Headers, Mode},
     shared::Word,
     tunnel::{self, Tunnel},
 };
 
 use crate::{
-    encapsulation::Flow,
-    fecf,
     hop::Hop,
     link,
     maps::{SEEN, TUNNELS, setting},
     queue,
+    uplink::Flow,
 };
 
 #[inline(always)]
@@ -25,33 +24,40 @@ fn tunnel(path: PathSlot) -> Result<&'static Tunnel, DropReason> {
 /// The way of a packet that enters the tunnel at `path`.
 #[inline(always)]
 pub fn enter(hop: &Hop, path: PathSlot) -> Result<(Port, Flow), DropReason> {
-    let legs = tunnel(path)?.legs.get();
+    let tunnel = tunnel(path)?;
+    let (legs, is_reserved) = (tunnel.legs.get(), tunnel.pace.get().0 != 0);
     let (label, port) = legs.first;
-    Ok(match legs.twin {
-        Some(_) => {
-            (port, Flow { mode: Mode::Label, selector: path.0, path, mark: Forwarding::UNCOPIED })
-        }
-        None => (
-            link::require_up(hop.tables, port)?,
-            Flow { mode: Mode::Label, selector: label.0, path, mark: legs.is_numbered.into() },
-        ),
-    })
+    let (port, selector, mark) = match legs.twin {
+        Some(_) => (port, path.0, Forwarding::UNCOPIED),
+        None => (link::require_up(hop.tables, port)?, label.0, legs.is_numbered.into()),
+    };
+    Ok((port, Flow { mode: Mode::Label, selector, path, mark, is_reserved }))
 }
 
-/// Charges an IP packet of `length` octets with what it will take of each link.
 #[inline(always)]
-pub fn police(hop: &Hop, path: PathSlot, length: usize) -> Result<(), DropReason> {
-    let (tunnel, frame_length) = (tunnel(path)?, u64::from(setting!(frame_length)));
-    let octets = match (setting!(packing), setting!(fixed)) {
-        (0, 0) => (length + frame::OVERHEAD) as u64,
-        (0, _) => frame_length,
-        _ => {
-            (length as u64 + 5) * frame_length
-                / ((fecf::data_end() - size_of::<Headers>() - 2) as u64).max(1)
+pub fn first_leg(path: PathSlot) -> Option<(Label, Port)> {
+    Some(tunnel(path).ok()?.legs.get().first)
+}
+
+/// Charges a tunnel with frames of so many `octets`.
+#[inline(always)]
+pub fn police(hop: &Hop, path: PathSlot, octets: usize) -> Result<(), DropReason> {
+    if !hop.is_live() || tunnel(path)?.admits(octets as u64, queue::now()) {
+        Ok(())
+    } else {
+        Err(DropReason::Policed)
+    }
+}
+
+/// How long a frame may wait to be filled because its tunnel is near to being policed.
+#[inline(always)]
+pub fn respite(path: PathSlot, now: u64) -> u64 {
+    match tunnel(path) {
+        Ok(tunnel) if tunnel.busy_until.read() > now + tunnel.burst.read() / 2 => {
+            tunnel.pace.get().time(setting!(frame_length).into())
         }
-    };
-    let is_free = tunnel.pace.get().0 == 0 || !hop.is_live();
-    if is_free || tunnel.admits(octets, queue::now()) { Ok(()) } else { Err(DropReason::Policed) }
+        _ => 0,
+    }
 }
 
 #[inline(always)]
@@ -62,11 +68,14 @@ pub fn is_uncopied(forwarding: &Forwarding) -> bool {
         && forwarding.origin == setting!(node)
 }
 
-/// The fan-out that copies such a frame. The tunnel may have lost its twin a moment ago.
+/// The fan-out and the ports for such a frame. The tunnel may have lost its twin a moment ago.
 #[inline(always)]
-pub fn fanout(forwarding: &Forwarding) -> Result<FanoutSlot, DropReason> {
-    let legs = tunnel(PathSlot(forwarding.selector.get()))?.legs.get();
-    Ok(legs.twin.map_or(FanoutSlot::padding(legs.first.1), |(_, slot)| slot))
+pub fn routes(hop: &Hop, selector: u16) -> Result<(FanoutSlot, PortSet), DropReason> {
+    let legs = tunnel(PathSlot(selector))?.legs.get();
+    Ok(match legs.twin {
+        Some((_, fanout)) => (fanout, hop.tables.ports_of(fanout).get()),
+        None => (FanoutSlot::EMPTY, PortSet::default().with(legs.first.1, true)),
+    })
 }
 
 /// Gives a copy the label of the port that it leaves by.

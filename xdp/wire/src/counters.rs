@@ -59,13 +59,18 @@ pub struct PortCounters {
     pub control_received: Traffic,
     /// Those that were sent.
     pub control_sent: Traffic,
-    /// By [`PassReason`].
+    /// By [`PassReason`], and last [`Self::MARKED`].
     pub passed: [u64; 16],
     /// By [`DropReason`].
     pub dropped: [u64; 40],
 }
 
-const _: () = assert!(PassReason::ALL.len() <= 16 && DropReason::ALL.len() <= 40);
+impl PortCounters {
+    /// The place in [`Self::passed`] that counts the packets that were given an ECN mark.
+    pub const MARKED: usize = 15;
+}
+
+const _: () = assert!(PassReason::ALL.len() <= PortCounters::MARKED && DropReason::ALL.len() <= 40);
 
 /// One CPU's counters, by port.
 pub type Counters = [PortCounters; Port::COUNT];

@@ -204,10 +204,16 @@ impl Packed for Pace {
 pub struct FanoutSlot(pub u16);
 
 impl FanoutSlot {
-    /// How many there are. The first [`Port::COUNT`] are taken by [`Self::padding`].
+    /// How many there are. The first [`Port::COUNT`] hold no set of ports.
     pub const COUNT: usize = Port::COUNT + 1024;
 
-    /// The fan-out that copies a frame into a buffer large enough to pad, and sends it by `port`.
+    /// The one that never holds a device.
+    pub const EMPTY: Self = Self(0);
+    /// The size of each one's device map.
+    pub const DEVICES: usize = 64;
+
+    /// The slot with the number of `port`.
+    #[deprecated = "frames are no longer copied to be padded"]
     #[inline(always)]
     pub const fn padding(port: Port) -> Self {
         Self(port.number() as u16)

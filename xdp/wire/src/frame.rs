@@ -32,7 +32,7 @@ pub struct Channel(u8);
 impl Channel {
     /// How many there are.
     pub const COUNT: usize = 64;
-    /// Frames in link mode.
+    /// Frames in link mode, and grants to pack.
     pub const LINK: Self = Self(0);
     /// The IP service.
     pub const IP: Self = Self(1);

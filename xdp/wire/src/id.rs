@@ -86,6 +86,36 @@ impl PortSet {
         Self(self.0 & !(1 << port.index()) | (present as u32) << port.index())
     }
 
+    /// The ports that are in both sets.
+    #[inline(always)]
+    #[must_use]
+    pub const fn within(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    /// The ports that are not in `other`.
+    #[inline(always)]
+    #[must_use]
+    pub const fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    /// Whether it has no port.
+    #[inline(always)]
+    pub const fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    /// Its port, if it has exactly one.
+    #[inline(always)]
+    pub const fn only(self) -> Option<Port> {
+        if self.0 == 0 || self.0 & (self.0 - 1) != 0 {
+            return None;
+        }
+        // BPF has no instruction that finds a set bit.
+        Some(Port::from_bits((self.0 - 1).count_ones() as u8))
+    }
+
     /// The ports in ascending order.
     pub fn iter(self) -> impl Iterator<Item = Port> {
         (0..Port::COUNT as u8).map(Port).filter(move |&port| self.contains(port))

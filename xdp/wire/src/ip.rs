@@ -76,6 +76,10 @@ pub trait Header: FromBytes + IntoBytes + Unaligned {
     fn has_router_options(&self) -> bool;
     /// The top three bits of its DSCP.
     fn precedence(&self) -> u8;
+    /// Its DSCP. The default knows only the precedence.
+    fn dscp(&self) -> u8 {
+        self.precedence() << 3
+    }
     /// Its TTL or hop limit.
     fn ttl(&self) -> u8;
     /// Takes one from the TTL, and keeps the header valid.
@@ -172,6 +176,11 @@ impl Header for Ipv4 {
     }
 
     #[inline(always)]
+    fn dscp(&self) -> u8 {
+        self.service >> 2
+    }
+
+    #[inline(always)]
     fn ttl(&self) -> u8 {
         self.ttl
     }
@@ -258,6 +267,11 @@ impl Header for Ipv6 {
     }
 
     #[inline(always)]
+    fn dscp(&self) -> u8 {
+        (self.version_and_flow.get() >> 22) as u8 & 0x3F
+    }
+
+    #[inline(always)]
     fn ttl(&self) -> u8 {
         self.hop_limit
     }
@@ -271,5 +285,58 @@ impl Header for Ipv6 {
     fn group_mac(&self) -> Mac {
         let [.., a, b, c, d] = self.destination[1].to_bytes();
         Mac([0x33, 0x33, a, b, c, d])
+    }
+}
+
+/// Marks the packet of either version that starts with `header` as having met congestion
+/// (RFC 3168). False, with nothing changed, if its sender does not use ECN.
+#[inline(always)]
+pub fn mark_congestion(header: &mut [u8; 12]) -> bool {
+    let is_ipv4 = header[0] >> 4 == 4;
+    let field = if is_ipv4 { 0x03 } else { 0x30 };
+    let before = header[1];
+    if before & field == 0 {
+        return false;
+    }
+    header[1] |= field;
+    if is_ipv4 {
+        // RFC 1624, equation 3.
+        let old = !u16::from_be_bytes([header[10], header[11]]);
+        let sum = u32::from(old) + u32::from(header[1] - before);
+        [header[10], header[11]] = (!((sum & 0xFFFF) + (sum >> 16)) as u16).to_be_bytes();
+    }
+    true
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mark_keeps_every_ipv4_checksum_valid() {
+        for service in [0xB9, 0x02, 0x03] {
+            for identification in 0..=u16::MAX {
+                let [high, low] = identification.to_be_bytes();
+                let mut octets = [0; 20];
+                octets[..6].copy_from_slice(&[0x45, service, 0, 20, high, low]);
+                let sum = 0x4514 + u32::from(service) + u32::from(identification);
+                [octets[10], octets[11]] = (!((sum & 0xFFFF) + (sum >> 16)) as u16).to_be_bytes();
+                assert!(mark_congestion(octets.first_chunk_mut().unwrap()));
+                assert_eq!(octets[1], service | 3);
+                assert_eq!(Ipv4::ref_from_bytes(&octets).unwrap().check(20), Ok(20));
+            }
+        }
+    }
+
+    #[test]
+    fn only_a_sender_that_uses_ecn_gets_a_mark() {
+        for (start, marked) in
+            [([0x45, 0xB8], None), ([0x6B, 0x8F], None), ([0x6B, 0xA1], Some([0x6B, 0xB1]))]
+        {
+            let mut header = [0; 12];
+            header[..2].copy_from_slice(&start);
+            assert_eq!(mark_congestion(&mut header), marked.is_some());
+            assert_eq!(header[..2], marked.unwrap_or(start));
+        }
     }
 }

@@ -9,6 +9,7 @@
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 #![deny(unsafe_code)]
 
+pub mod class;
 pub mod counters;
 pub mod datagram;
 pub mod entry;
@@ -18,12 +19,14 @@ pub mod fib;
 pub mod frame;
 mod id;
 pub mod ip;
+pub mod lease;
 pub mod mailbox;
 pub mod payload;
 mod reason;
 mod settings;
 pub mod shared;
 pub mod space;
+pub mod stage;
 pub mod tables;
 #[cfg(feature = "std")]
 mod text;

@@ -10,8 +10,19 @@ const PROTOCOL_IDLE: u8 = 0 << 2;
 const PROTOCOL_IPE: u8 = 2 << 2;
 /// Selects the two low bits of the first octet. The header is 2 to their power octets long.
 const LENGTH_OF_LENGTH: u8 = 0b11;
-const POINTER_MASK: u16 = 0x7FF;
-const POINTER_IDLE_ONLY: u16 = 0x7FE;
+/// The first octet of an idle packet with a header of four octets.
+pub(crate) const IDLE_WITH_LONG_HEADER: u8 = ENCAPSULATION_VERSION | PROTOCOL_IDLE | 2;
+
+/// The length of the M_PDU's header, which holds the first header pointer. The packet zone follows.
+pub const POINTER_LEN: usize = 2;
+/// The pointer's bits.
+pub const POINTER_MASK: u16 = 0x7FF;
+/// The pointer of a zone in which no packet starts.
+pub const POINTER_NO_START: u16 = 0x7FF;
+/// The pointer of a zone that holds only idle data.
+pub const POINTER_IDLE_ONLY: u16 = 0x7FE;
+/// The octets that we put before each IP packet in a zone.
+pub const IP_PREFIX_LEN: usize = size_of::<PacketStart>() - POINTER_LEN;
 
 /// The start of a data field as we write it: one packet at offset zero, with a 4-octet header.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -75,6 +86,37 @@ pub fn locate(field: &DataFieldStart) -> Result<Located, DropReason> {
         return Err(DropReason::BadEncapsulation);
     }
     Ok(Located { ipe, start, end })
+}
+
+/// What an Encapsulation Packet's header says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PacketHeader {
+    /// Its own length.
+    pub header_len: usize,
+    /// The packet's length, the header included.
+    pub packet_len: usize,
+    /// Whether an IPE header follows.
+    pub is_ip: bool,
+}
+
+impl PacketHeader {
+    /// Reads the header that `octets` start with, if it is that of an Encapsulation Packet.
+    /// Octets past [`Self::header_len`] do not matter.
+    #[inline(always)]
+    pub fn read(octets: &[u8; 8]) -> Option<Self> {
+        let kind = octets[0];
+        let (header_len, packet_len) = match kind & LENGTH_OF_LENGTH {
+            0 => (1, 1),
+            1 => (2, u32::from(octets[1])),
+            2 => (4, u32::from_be_bytes([0, 0, octets[2], octets[3]])),
+            _ => (8, u32::from_be_bytes([octets[4], octets[5], octets[6], octets[7]])),
+        };
+        (kind & ENCAPSULATION_VERSION == ENCAPSULATION_VERSION).then_some(Self {
+            header_len,
+            packet_len: packet_len as usize,
+            is_ip: kind & !LENGTH_OF_LENGTH == ENCAPSULATION_VERSION | PROTOCOL_IPE,
+        })
+    }
 }
 
 /// Whether a packet that starts with `octet` is an idle Encapsulation Packet.

@@ -64,6 +64,12 @@ reasons! {
         Policed "policed" "Over the bandwidth of its label path",
         Duplicate "duplicate" "The second copy of a frame on a path with 1+1 protection",
         OffTree "off_tree" "A multicast frame that did not come from its tree's parent, or is back at its origin",
+        ClassBestEffort "class_best_effort" "Best effort that the port's rate has no room for",
+        ClassExpedited "class_expedited" "Expedited traffic over its share of the port's rate",
+        ClassReserved "class_reserved" "Reserved paths together send more than the port's rate",
+        ClassControl "class_control" "Control traffic over its share, which the port's rate has no room for",
+        StageFull "stage_full" "Too much is waiting to be packed or unpacked",
+        Incomplete "incomplete" "The frame with the rest of this packet never came",
     }
 }
 

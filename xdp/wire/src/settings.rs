@@ -33,8 +33,20 @@ pub struct Settings {
     pub fecf: u16,
     /// 1 if the node has a slow path.
     pub slow_path: u8,
-    /// 1 if unicast IP packets take it, to be packed into frames.
+    /// 1 if unicast IP packets are packed without asking the far end.
     pub packing: u8,
     /// 1 if signalled paths can start and end here.
     pub tunnels: u32,
+    /// 1 if it unpacks frames that do not hold exactly one packet.
+    pub unpacks: u8,
+    /// 1 if it makes and grants offers to pack.
+    pub negotiates: u8,
+    /// 1 if a frame waits for more packets even on an idle link.
+    pub always_holds: u8,
+    /// How many stages it has in each direction.
+    pub stages: u8,
+    /// The nanoseconds between the clock's ticks. Zero if there is no clock, and no frame waits.
+    pub tick: u32,
+    /// After how many nanoseconds the next tick sends a frame that is partly full.
+    pub hold: u64,
 }

@@ -14,6 +14,13 @@ pub struct Shared<T>(UnsafeCell<T>);
 // SAFETY: every access is a single aligned load, store or atomic addition.
 unsafe impl<T: Send> Sync for Shared<T> {}
 
+#[cfg(test)]
+impl<T> Shared<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(UnsafeCell::new(value))
+    }
+}
+
 /// An atomic integer of any width, read and written as 64 bits.
 pub trait Word {
     /// The word's value. Whatever a program reads next has an address that depends on it, so no
@@ -50,6 +57,35 @@ impl Shared<u64> {
     pub fn overwrite(&self, value: u64) {
         // SAFETY: the cell is live and aligned, and such a store is one instruction.
         unsafe { self.0.get().write_volatile(value) }
+    }
+
+    /// Adds to a count that only the holder of some lock writes.
+    #[inline(always)]
+    pub fn count(&self, amount: u64) {
+        self.overwrite(self.read().wrapping_add(amount));
+    }
+
+    /// Adds `amount`, whatever other CPUs do.
+    #[cfg(target_arch = "bpf")]
+    #[inline(always)]
+    pub fn add(&self, amount: u64) {
+        // SAFETY: an atomic operation on a live and aligned cell.
+        unsafe {
+            core::arch::asm!(
+                "lock *(u64 *)({cell} + 0) += {amount}",
+                cell = in(reg) self.0.get(),
+                amount = in(reg) amount,
+                options(nostack),
+            );
+        }
+    }
+
+    /// Adds `amount`, whatever other CPUs do.
+    #[cfg(not(target_arch = "bpf"))]
+    pub fn add(&self, amount: u64) {
+        use core::sync::atomic::{AtomicU64, Ordering};
+        // SAFETY: the cell is live and aligned.
+        unsafe { AtomicU64::from_ptr(self.0.get()) }.fetch_add(amount, Ordering::Relaxed);
     }
 
     /// Adds one if the value is `number`, and says whether it was.

@@ -4,13 +4,15 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::{
-    Port, PortSet,
-    entry::{Directions, Entry, NextHop, Pace, Replication, Station, Swap},
+    Label, Port, PortSet,
+    class::{Admission, DscpSet},
+    entry::{Directions, Entry, FanoutSlot, NextHop, Pace, Replication, Station, Swap},
     fecf::Codes,
     fib::{NextHopSlot, Roots},
     ip::{Address, Family},
+    lease::Branches,
     mailbox::Outbox,
-    shared::Shared,
+    shared::{Shared, Word},
 };
 
 const SELECTORS: usize = 1 << 16;
@@ -30,9 +32,10 @@ pub struct Tables {
     pub satellite: Entry<PortSet>,
     /// The satellite ports that can send.
     pub satellite_up: Entry<PortSet>,
-    /// Those of them that the express path may use: it keeps no queue, writes no DCN segment and
-    /// does not know of [`Self::egress_program`].
+    /// Those of them that have no rate and no DCN segment waiting, for the express path.
     pub express: Entry<PortSet>,
+    /// Those that have a rate and no DCN segment waiting.
+    pub express_metered: Entry<PortSet>,
     /// [`Compass::grid`](crate::datagram::Compass::grid).
     pub grid: Entry<PortSet>,
     /// [`Compass::twisted`](crate::datagram::Compass::twisted).
@@ -41,13 +44,20 @@ pub struct Tables {
     pub metered: Entry<PortSet>,
     /// The ports that run generic XDP.
     pub generic: Entry<PortSet>,
-    /// Whether every port runs the egress program. Then that program writes all link headers, so
-    /// that frame counts are given in the order in which frames leave.
+    /// Whether the node has a [`Device::Copier`], whose copies the egress program finishes.
     pub egress_program: Entry<bool>,
+    /// The index of the interface at which the copier's frames arrive, or zero.
+    pub copier: Shared<u32>,
+    /// The DSCPs of expedited traffic.
+    pub expedited: Entry<DscpSet>,
+    /// Those that make the host's own packets control traffic.
+    pub control: Entry<DscpSet>,
     /// By port number.
     pub ports: [Ends; Port::COUNT],
     /// By port number.
     pub outboxes: [Outbox; Port::COUNT],
+    /// By port number.
+    pub admission: [Admission; Port::COUNT],
     /// For the FECF, if frames have one.
     pub fecf: Codes,
     /// By [`interface_slot`].
@@ -60,6 +70,26 @@ pub struct Tables {
     pub destinations: [Entry<Option<Directions>>; SELECTORS],
     /// By session id.
     pub sessions: [Entry<Option<Replication>>; SELECTORS],
+    /// The ports of each fan-out.
+    pub fanout_ports: [Entry<PortSet>; FanoutSlot::COUNT.next_power_of_two()],
+    /// By the low bits of a session id.
+    pub branches: [Branches; Branches::COUNT],
+    /// A bit for each incoming label whose path has a reservation.
+    pub reserved: [Shared<u64>; SELECTORS / 64],
+}
+
+impl Tables {
+    /// Whether the path of `incoming` has a reservation.
+    #[inline(always)]
+    pub fn is_reserved(&self, incoming: Label) -> bool {
+        self.reserved[usize::from(incoming.0) / 64].read() >> (incoming.0 % 64) & 1 == 1
+    }
+
+    /// The ports of `fanout`.
+    #[inline(always)]
+    pub fn ports_of(&self, fanout: FanoutSlot) -> &Entry<PortSet> {
+        &self.fanout_ports[usize::from(fanout.0) % self.fanout_ports.len()]
+    }
 }
 
 /// The two ends of a port's link.
@@ -80,23 +110,29 @@ pub const fn interface_slot(ifindex: u32, multiplier: u32) -> usize {
     (ifindex.wrapping_mul(multiplier) >> (32 - INTERFACE_BITS)) as usize
 }
 
-/// The key of one of a port's devices in the device map.
+/// The key of a device in the device map.
 ///
-/// Generic XDP can neither grow a packet nor give each copy its own memory, so a generic port is
-/// fronted by an adapter: a veth pair whose inner end runs native XDP.
+/// Native XDP cannot send by a generic port, so that is fronted by an adapter: a veth pair whose
+/// outer end runs generic XDP.
 #[derive(Clone, Copy, Debug)]
 pub enum Device {
     /// What sends by the port: its interface, or its adapter's inner end.
     Output(Port),
-    /// The adapter's outer end. What it sends arrives in native XDP.
+    /// The adapter's outer end. Only the host's place is in use, for [`Self::SLOW_PATH`].
     Adapter(Port),
     /// The interface behind an adapter.
     Interface(Port),
+    /// What sends a [`Token`](crate::stage::Token) round the loop.
+    Loop,
+    /// What sends one the other way, where it waits for a timer.
+    Clock,
+    /// What leads to where frames are copied.
+    Copier,
 }
 
 impl Device {
     /// The size of the device map.
-    pub const COUNT: usize = 3 * Port::COUNT;
+    pub const COUNT: usize = 3 * Port::COUNT + 3;
     /// What leads to the slow path. The host interface needs no adapter, so its place is free.
     pub const SLOW_PATH: Self = Self::Adapter(Port::HOST);
 
@@ -107,6 +143,9 @@ impl Device {
             Self::Output(port) => port.index(),
             Self::Adapter(port) => port.index() + Port::COUNT,
             Self::Interface(port) => port.index() + 2 * Port::COUNT,
+            Self::Loop => 3 * Port::COUNT,
+            Self::Clock => 3 * Port::COUNT + 1,
+            Self::Copier => 3 * Port::COUNT + 2,
         }) as u32
     }
 }

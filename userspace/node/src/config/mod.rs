@@ -1,5 +1,6 @@
 //! A node's configuration, checked as far as is possible without its interfaces.
 
+pub mod classes;
 pub mod monitor;
 pub mod schema;
 pub mod service;
@@ -14,7 +15,7 @@ use std::{
 
 use nix::unistd::{Gid, Group};
 use orbway_bgp::config::Membership;
-use orbway_dataplane::{NodeSpec, PortKind, PortSpec};
+use orbway_dataplane::{Classes, NodeSpec, PortKind, PortSpec};
 use orbway_link::dcn;
 use orbway_routes::{NodeRef, Peers};
 use orbway_wire::{Mac, Port};
@@ -81,6 +82,8 @@ pub struct Config {
     pub services: Vec<service::Service>,
     /// How long a frame that is partly full waits for more.
     pub flush: Duration,
+    /// Its traffic classes.
+    pub classes: Classes,
     /// The file that it was read from.
     pub path: PathBuf,
     /// A hash of all that only a restart can change.
@@ -136,6 +139,7 @@ impl Config {
             frame_length: network.frame_length,
             fecf: network.fecf,
             packing: network.packs(),
+            packing_options: network.packing_options(),
             has_services: !file.service.is_empty(),
             ether_type: network.ether_type,
             hop_limit: network.hop_limit,
@@ -176,6 +180,10 @@ impl Config {
             apr: None,
             services: Vec::new(),
             flush: Duration::from_micros(network.flush_us.into()),
+            classes: match &file.classes {
+                Some(classes) => source.check(classes, classes::ClassesSection::check)?,
+                None => Classes::default(),
+            },
             path: source.name.clone().into(),
             fixed: BuildHasherDefault::<DefaultHasher>::new()
                 .hash_one(toml::to_string(&schema::File { bgp: None, ..file.clone() }).ok()),

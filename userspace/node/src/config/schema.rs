@@ -4,7 +4,7 @@
 
 use std::{collections::BTreeMap, fs, io::Read, net::IpAddr, path::PathBuf, time::Duration};
 
-use orbway_dataplane::{Framing, NodeSpec, PortKind, XdpChoice};
+use orbway_dataplane::{Framing, NodeSpec, PackingOptions, PortKind, XdpChoice};
 use orbway_routes::{NodeRef, Peers, Prefix, TargetFields};
 use orbway_wire::{Label, Mac, NodeId, Port, SessionId, ethernet, fecf, frame};
 use serde::{Deserialize, Serialize};
@@ -24,6 +24,7 @@ pub struct File {
     #[serde(default)]
     pub control: Control,
     pub limits: Option<Spanned<Limits>>,
+    pub classes: Option<Spanned<super::classes::ClassesSection>>,
     pub oam: Option<Spanned<Oam>>,
     pub dcn: Option<Spanned<Dcn>>,
     pub ospf: Option<Spanned<orbway_ospf::config::Config>>,
@@ -82,7 +83,7 @@ impl Default for Network {
             frame_length: frame::DEFAULT_LEN,
             fecf: false,
             packing: None,
-            flush_us: 250,
+            flush_us: PackingOptions::DEFAULT_FLUSH.as_micros() as u32,
             ether_type: ethernet::DEFAULT_SATELLITE_TYPE,
             hop_limit: NodeSpec::DEFAULT_HOP_LIMIT,
         }
@@ -96,9 +97,19 @@ impl Network {
             >= frame::OVERHEAD + usize::from(length) + usize::from(self.fecf) * fecf::LEN
     }
 
-    /// Whether IP packets span and share frames.
+    /// Whether IP packets span and share frames without the far end being asked.
     pub fn packs(&self) -> bool {
         self.packing.unwrap_or(!self.holds(NodeSpec::PACKED_MTU))
+    }
+
+    /// What a gateway does about packing besides.
+    pub fn packing_options(&self) -> PackingOptions {
+        PackingOptions {
+            unpacks: true,
+            negotiates: self.packing != Some(false),
+            flush: Duration::from_micros(self.flush_us.into()),
+            always_holds: self.packing == Some(true),
+        }
     }
 
     /// Refuses values that cannot work.

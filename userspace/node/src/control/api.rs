@@ -206,6 +206,8 @@ pub struct PortCounters {
     pub control_sent: Traffic,
     pub passed: BTreeMap<String, u64>,
     pub dropped: BTreeMap<String, u64>,
+    #[serde(default)]
+    pub marked: u64,
     pub driver_dropped: u64,
 }
 
@@ -214,6 +216,8 @@ pub struct LabelCounters {
     pub label: Label,
     pub operation: String,
     pub port: Option<Port>,
+    #[serde(default)]
+    pub packed: bool,
     #[serde(flatten)]
     pub traffic: Traffic,
 }
@@ -221,6 +225,8 @@ pub struct LabelCounters {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DestinationCounters {
     pub node: NodeRef,
+    #[serde(default)]
+    pub packed: bool,
     #[serde(flatten)]
     pub traffic: Traffic,
 }
@@ -228,6 +234,8 @@ pub struct DestinationCounters {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SessionCounters {
     pub session: SessionId,
+    #[serde(default)]
+    pub packed: bool,
     #[serde(flatten)]
     pub traffic: Traffic,
 }
@@ -235,6 +243,8 @@ pub struct SessionCounters {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PathCounters {
     pub name: String,
+    #[serde(default)]
+    pub packed: bool,
     #[serde(flatten)]
     pub traffic: Traffic,
 }

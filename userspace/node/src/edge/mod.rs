@@ -1,8 +1,6 @@
-//! The slow path: a thread that packs IP packets into frames, unpacks them, and runs the other
-//! services. XDP does all routing and forwarding before and after it.
+//! The slow path: a thread that runs the services other than IP. XDP does all routing and forwarding before and after it.
 
 mod attachment;
-mod ip;
 mod outlet;
 mod service;
 
@@ -20,19 +18,15 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use orbway_dataplane::{Dataplane, SlowSocket};
 use orbway_kernel::{Context, XdpMode, pin_to, usable_cpus};
 use orbway_link::earliest;
-use orbway_wire::{
-    Mac,
-    frame::{Channel, Headers},
-};
+use orbway_wire::frame::Headers;
 use tracing::warn;
 use zerocopy::FromBytes;
 
-use self::{ip::Ip, outlet::Shape, service::Service};
+use self::{outlet::Shape, service::Service};
 use crate::{Config, Result, control::SlowPath};
 
 struct State {
     socket: SlowSocket,
-    ip: Option<Ip>,
     services: Vec<Service>,
     unknown_channel: u64,
 }
@@ -56,8 +50,7 @@ impl Edge {
         let Some(socket) = dataplane.slow_socket()? else { return Ok(None) };
         let is_generic = dataplane.ports().values().any(|port| port.mode == XdpMode::Generic);
         let id = config.spec.id.0;
-        let ip = config.spec.packing.then(|| Ip::new(shape));
-        let state = Arc::new(Mutex::new(State { socket, ip, services, unknown_channel: 0 }));
+        let state = Arc::new(Mutex::new(State { socket, services, unknown_channel: 0 }));
         let ((stop, stopped), shared) =
             (UnixStream::pair().to("make a socket pair")?, Arc::clone(&state));
         let thread = thread::Builder::new().name("slow path".into()).spawn(move || {
@@ -74,12 +67,7 @@ impl Edge {
     pub fn report(&self) -> SlowPath {
         let state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
         SlowPath {
-            services: state
-                .ip
-                .iter()
-                .map(Ip::report)
-                .chain(state.services.iter().map(Service::report))
-                .collect(),
+            services: state.services.iter().map(Service::report).collect(),
             unknown_channel: state.unknown_channel,
             overflowed: state.socket.overflowed(),
         }
@@ -120,24 +108,17 @@ type Awaited = (RawFd, PollFlags);
 impl State {
     /// Does a bounded amount of all that can be done. Returns until when to wait, and for what.
     fn turn(&mut self, now: Instant) -> (Option<Instant>, Vec<Awaited>) {
-        let Self { socket, ip, services, unknown_channel } = self;
-        socket.receive(|frame, socket| {
+        let Self { socket, services, unknown_channel } = self;
+        socket.receive(|frame, _| {
             let Ok((headers, field)) = Headers::ref_from_prefix(frame) else { return };
             let channel = headers.primary.channel();
-            match (
-                ip.as_mut().filter(|_| channel == Channel::IP),
-                services.iter_mut().find(|each| each.channel == channel),
-            ) {
-                (Some(ip), _) if headers.ethernet.source == Mac::ZERO => {
-                    ip.pack(headers, field, socket, now)
-                }
-                (Some(ip), _) => ip.unpack(headers, field, socket),
-                (_, Some(service)) => service.take(headers, field),
-                _ => *unknown_channel += 1,
+            match services.iter_mut().find(|each| each.channel == channel) {
+                Some(service) => service.take(headers, field),
+                None => *unknown_channel += 1,
             }
         });
         let mut awaited = vec![(socket.as_fd().as_raw_fd(), PollFlags::POLLIN)];
-        let mut deadline = ip.as_mut().and_then(|ip| ip.flush(socket, now));
+        let mut deadline = None;
         for service in services {
             deadline = earliest([deadline, service.turn(socket, &mut awaited, now)]);
         }

@@ -139,8 +139,14 @@ impl Node {
         {
             router.set_clock(system, now);
         }
-        facts.into_iter().for_each(|(port, facts)| router.set_port(port, facts, now));
+        for &(port, facts) in &facts {
+            router.set_port(port, facts, now);
+        }
         router.poll(&mut Tables { dataplane, routing, fecs: &mut te.fecs }, now);
+        for (port, _) in facts {
+            let usage = router.lsr.usage(port);
+            dataplane.set_reserved_rate(port, usage.reserved.mbps() + usage.assigned.mbps());
+        }
         dataplane.schedule_ports(router.ospf.idle(), router.one_way_ports());
         te.journal.follow(&mut router.lsr);
         links.dcn.iter_mut().for_each(|dcn| dcn.set_ports(dataplane.usable()));

@@ -74,6 +74,10 @@ impl Forwarder for Tables<'_> {
         self.dataplane.set_label(label, out).inspect_err(|error| warn!("{error}")).is_ok()
     }
 
+    fn set_reserved(&mut self, label: Label, is_reserved: bool) {
+        self.dataplane.set_reserved_label(label, is_reserved);
+    }
+
     fn set_tunnel(&mut self, id: TunnelId, tunnel: Option<&Tunnel>) -> bool {
         !self.dataplane.spec().gateway
             || self.install(id, tunnel).inspect_err(|error| warn!("{error}")).is_ok()
