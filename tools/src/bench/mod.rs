@@ -5,8 +5,11 @@ mod fib;
 mod forward;
 mod lab;
 mod link;
+mod path;
+mod tasks;
 mod te;
 mod trial;
+mod veth;
 
 use std::{collections::BTreeMap, fs};
 
@@ -19,6 +22,8 @@ use crate::{context::Context, output::table};
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Two gateways and three satellites with their daemons, beside five kernel routers
+    Path(path::Options),
     /// The time of one hop, beside kernel forwarding and two other XDP programs
     Forward(forward::Options),
     /// Route lookups and loading, beside the BPF LPM trie and the kernel's table
@@ -37,6 +42,7 @@ impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
         doctor::require_privileges()?;
         match self {
+            Self::Path(options) => path::run(context, &options),
             Self::Forward(options) => forward::run(context, options),
             Self::Lab(options) => lab::run(context, &options),
             Self::Bgp(options) => bgp::run(context, &options),

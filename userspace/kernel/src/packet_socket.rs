@@ -25,6 +25,22 @@ impl PacketSocket {
         Self::bind(interface, libc::ETH_P_ALL as u16, libc::PACKET_QDISC_BYPASS)
     }
 
+    /// A [`Self::listener`] that receives only what the kernel handles on `cpu`.
+    pub fn listener_on_cpu(interface: IfIndex, cpu: usize) -> Result<Self> {
+        use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W, SKF_AD_CPU, SKF_AD_OFF};
+        let program = [
+            (BPF_LD | BPF_W | BPF_ABS, 0, 0, (SKF_AD_OFF + SKF_AD_CPU).cast_unsigned()),
+            (BPF_JMP | BPF_JEQ, 0, 1, cpu as u32),
+            (BPF_RET, 0, 0, u32::MAX),
+            (BPF_RET, 0, 0, 0),
+        ];
+        let program =
+            program.map(|(code, yes, no, operand)| SockFilter::new(code as u16, yes, no, operand));
+        let Self(socket) = Self::listener(interface)?;
+        socket.attach_filter(&program).to("filter a packet socket")?;
+        Ok(Self(socket))
+    }
+
     /// A socket that does not block, and receives the IP multicast that reaches the network stack:
     /// that which could be forwarded if `is_routable`, and else that with a TTL of 1.
     pub fn for_multicast(interface: IfIndex, is_routable: bool) -> Result<Self> {

@@ -3,20 +3,14 @@
 //! The difference between the two, over the difference in hops, is the cost of a hop: sending,
 //! the first copy and counting are in both. The namespaces have no names and end with this process.
 
-use std::{
-    sync::atomic::{AtomicUsize, Ordering},
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
-use orbway_dataplane::baseline::{Program, Sink};
-use orbway_kernel::{
-    IfIndex, Interface, Namespace, Netlink, Offload, PacketSocket, VethEnd, queue_by_cpu, sysctl,
-    thread_napi,
-};
+use orbway_dataplane::baseline::Sink;
+use orbway_kernel::{IfIndex, Namespace, Netlink, PacketSocket, queue_by_cpu};
 use orbway_node::{Error, Result};
-use orbway_wire::frame;
 
-use super::subject::{MAC, Subject};
+use super::subject::Subject;
+use crate::bench::veth::{connect, feed, namespace};
 
 /// The hops from the two ways in. Two such chains have fewer than 48 XDP programs, which is as many
 /// as the kernel calls directly and not through a retpoline.
@@ -52,40 +46,6 @@ pub struct Chain {
     bells: Vec<PacketSocket>,
     /// The hops, then the sink's, then the feeder's.
     namespaces: Vec<Namespace>,
-}
-
-fn namespace() -> Result<Namespace> {
-    let namespace = Namespace::create()?;
-    let quiet = [
-        ("ipv6/conf/default/disable_ipv6", "1"),
-        ("ipv4/conf/all/rp_filter", "0"),
-        ("ipv4/conf/default/rp_filter", "0"),
-    ];
-    namespace.run(|| {
-        quiet.into_iter().try_for_each(|(name, value)| sysctl::set_if_present(name, value))
-    })?;
-    Ok(namespace)
-}
-
-/// Joins two namespaces. Returns the sending end and the receiving one.
-fn connect(from: &Namespace, to: &Namespace, queues: usize) -> Result<(Interface, Interface)> {
-    // NAPI threads are found by their interface's name.
-    static MADE: AtomicUsize = AtomicUsize::new(0);
-    let name = format!("{:x}.{:x}", std::process::id(), MADE.fetch_add(1, Ordering::Relaxed));
-    let (out, into) = (format!("o{name}"), format!("i{name}"));
-    let end = |name| VethEnd {
-        mac: Some(MAC),
-        queues: queues as u32,
-        ..VethEnd::new(name, frame::DEFAULT_LEN.into())
-    };
-    from.run(|| Netlink::open()?.add_veth(end(&out), end(&into).inside(to)))?;
-    let bring_up = |name: &str, receives: bool| {
-        let netlink = Netlink::open()?;
-        netlink.set_up(netlink.interface(name)?.index, true)?;
-        Offload::Gro.set(name, receives)?;
-        netlink.interface(name)
-    };
-    Ok((from.run(|| bring_up(&out, false))?, to.run(|| bring_up(&into, true))?))
 }
 
 impl Chain {
@@ -168,18 +128,6 @@ impl Chain {
         tally.lost += expected.saturating_sub(arrived);
         Ok(elapsed.as_nanos() as f64 * entrance.copies as f64 / arrived as f64)
     }
-}
-
-/// For each CPU, a socket whose frames leave by `output` in batches.
-fn feed(feeder: &Namespace, output: &Interface, cpus: &[usize]) -> Result<Vec<PacketSocket>> {
-    let (netlink, redirect) = (Netlink::open()?, Program::redirect(output.index)?);
-    let socket = |&cpu: &usize| {
-        let (source, first_hop) = connect(feeder, feeder, 1)?;
-        redirect.attach(&netlink, &first_hop)?;
-        thread_napi(&first_hop.name, cpu)?;
-        Ok(PacketSocket::sender(source.index)?)
-    };
-    cpus.iter().map(socket).collect()
 }
 
 impl Drop for Chain {

@@ -21,10 +21,8 @@ use orbway_wire::{
 use serde::Serialize;
 use zerocopy::{FromZeros, IntoBytes};
 
-use crate::output::word;
+use crate::{bench::veth::MAC, output::word};
 
-/// The address of every interface that frames arrive at.
-pub const MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
 const ROUTER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 const FAR_NODE: NodeId = NodeId(1000);
 const SESSION: SessionId = SessionId(7);
