@@ -54,9 +54,8 @@ impl Delays {
 fn stream(network: &Network, mix: Mix, gap: Duration, count: usize) -> Result<Vec<f64>> {
     pin_to(network.lanes[0].cpu)?;
     let (frames, before) = (mix.frames(0), network.delivered());
-    let (mut departures, mut delays) = (Vec::<Instant>::new(), Vec::new());
-    departures.reserve(count);
-    delays.reserve(count);
+    let mut departures = Vec::<Instant>::with_capacity(count);
+    let mut delays = Vec::with_capacity(count);
     while delays.len() < count {
         let arrived = ((network.delivered() - before) as usize).min(departures.len());
         let now = Instant::now();

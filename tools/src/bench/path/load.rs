@@ -65,6 +65,16 @@ impl Senders<'_> {
         self.expected.load(Relaxed).saturating_sub(settled)
     }
 
+    /// Takes a batch's places in the window, if they are free.
+    fn reserve_batch(&self) -> bool {
+        self.expected.fetch_add(BATCH as u64, Relaxed);
+        let fits = self.under_way() <= WINDOW;
+        if !fits {
+            self.expected.fetch_sub(BATCH as u64, Relaxed);
+        }
+        fits
+    }
+
     /// Has the next packet that arrives on the lane's core ring its bell.
     fn arm(&self, lane: &Lane) {
         let sink = &self.network.sink;
@@ -87,11 +97,7 @@ impl Senders<'_> {
         let (mut next, mut last_sent) = (0, start);
         loop {
             self.arm(lane);
-            let take_room = |expected: u64| {
-                let settled = self.network.delivered() + self.written_off.load(Relaxed);
-                Some(expected + BATCH as u64).filter(|&raised| raised <= settled + WINDOW)
-            };
-            if self.expected.fetch_update(Relaxed, Relaxed, take_room).is_ok() {
+            if self.reserve_batch() {
                 let sent = lane.batches.send_all(&frames[next..next + BATCH])?;
                 self.expected.fetch_sub((BATCH - sent) as u64, Relaxed);
                 (next, last_sent) = ((next + sent) % cycle.len(), Instant::now());
