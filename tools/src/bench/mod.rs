@@ -24,7 +24,7 @@ use crate::{context::Context, output::table};
 pub enum Command {
     /// Two gateways and three satellites with their daemons, beside five kernel routers
     Path(path::Options),
-    /// The time of one hop, beside kernel forwarding and two other XDP programs
+    /// The time of one hop, beside kernel forwarding, two other XDP programs and DPDK's testpmd
     Forward(forward::Options),
     /// Route lookups and loading, beside the BPF LPM trie and the kernel's table
     Fib(fib::Options),

@@ -9,7 +9,7 @@ use orbway_dataplane::baseline::Sink;
 use orbway_kernel::{IfIndex, Namespace, Netlink, PacketSocket, queue_by_cpu};
 use orbway_node::{Error, Result};
 
-use super::subject::Subject;
+use super::{Hop, subject::Subject};
 use crate::bench::veth::{connect, feed, namespace};
 
 /// The hops from the two ways in. Two such chains have fewer than 48 XDP programs, which is as many
@@ -18,7 +18,7 @@ const CHAINED: [usize; 2] = [18, 2];
 /// For a subject that changes the kind of frame: through one hop, and past it.
 const SINGLE: [usize; 2] = [1, 0];
 /// Three of NAPI's batches, which a veth's ring holds with room to spare.
-const BURST: usize = 192;
+pub const BURST: usize = 192;
 /// After this long, the rest of a burst counts as lost.
 const PATIENCE: Duration = Duration::from_millis(200);
 
@@ -100,15 +100,6 @@ impl Chain {
         Ok(chain)
     }
 
-    /// The nanoseconds that a hop takes now, from one burst by each way in. The calling thread must
-    /// be on the CPU of `core`.
-    pub fn sample(&self, core: usize, tally: &mut Tally) -> Result<f64> {
-        let (long, short) = (&self.entrances[0], &self.entrances[1]);
-        let difference =
-            self.time_burst(long, core, tally)? - self.time_burst(short, core, tally)?;
-        Ok(difference / (long.hops - short.hops) as f64)
-    }
-
     /// Sends a burst and sleeps until it has arrived, so that no queue overflows and the CPU does
     /// nothing else. Returns the nanoseconds for each frame that came through.
     fn time_burst(&self, entrance: &Entrance, core: usize, tally: &mut Tally) -> Result<f64> {
@@ -127,6 +118,16 @@ impl Chain {
         tally.delivered += arrived;
         tally.lost += expected.saturating_sub(arrived);
         Ok(elapsed.as_nanos() as f64 * entrance.copies as f64 / arrived as f64)
+    }
+}
+
+impl Hop for Chain {
+    /// From one burst by each way in.
+    fn sample(&self, core: usize, tally: &mut Tally) -> Result<f64> {
+        let (long, short) = (&self.entrances[0], &self.entrances[1]);
+        let difference =
+            self.time_burst(long, core, tally)? - self.time_burst(short, core, tally)?;
+        Ok(difference / (long.hops - short.hops) as f64)
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod chain;
 mod subject;
+mod testpmd;
 
 use std::{
     collections::BTreeMap,
@@ -16,6 +17,7 @@ use serde::Serialize;
 use self::{
     chain::{Chain, Tally},
     subject::Subject,
+    testpmd::Testpmd,
 };
 use super::{Machine, Ratios, median, pin_to, ratio_table, rounded, usable_cpus};
 use crate::{
@@ -53,7 +55,15 @@ struct Figures {
 struct Report {
     ratios: Ratios,
     subjects: BTreeMap<Subject, Figures>,
+    /// The subjects that cannot be measured here, and why.
+    skipped: BTreeMap<Subject, String>,
     machine: Machine,
+}
+
+/// A way of forwarding that is set up to be timed.
+trait Hop: Sync {
+    /// The nanoseconds of CPU that a hop takes now. The calling thread must be on the CPU of `core`.
+    fn sample(&self, core: usize, tally: &mut Tally) -> Result<f64>;
 }
 
 /// One core's times for a hop, of a subject and of the reference beside it.
@@ -67,13 +77,13 @@ struct Timing {
 /// One subject in one round.
 struct Round {
     alone: Timing,
-    /// Empty on a machine with one core.
+    /// Empty on a machine with one core, and for testpmd, which needs the second itself.
     together: Vec<Timing>,
 }
 
-/// Takes turns between two chains, burst by burst, on each of `cpus` at once.
+/// Takes turns between a subject and the reference, burst by burst, on each of `cpus` at once.
 fn time(
-    chain: &Chain,
+    hop: &impl Hop,
     reference: &Chain,
     cpus: &[usize],
     duration: Duration,
@@ -83,7 +93,7 @@ fn time(
         let (mut subject, mut beside, mut tally) = (Vec::new(), Vec::new(), Tally::default());
         let end = Instant::now() + duration;
         while subject.is_empty() || Instant::now() < end {
-            subject.push(chain.sample(core, &mut tally)?);
+            subject.push(hop.sample(core, &mut tally)?);
             beside.push(reference.sample(core, &mut Tally::default())?);
         }
         Ok(Timing { subject_ns: median(subject), reference_ns: median(beside), tally })
@@ -107,14 +117,29 @@ pub fn run(context: &Context, options: Options) -> Result<()> {
     // chain of bare redirects stays, and is the yardstick of every measurement.
     let reference = Chain::build(Subject::Redirect, &cpus)?;
     let mut rounds = BTreeMap::<Subject, Vec<Round>>::new();
+    let mut skipped = BTreeMap::new();
     for round in 1..=options.rounds {
         for &subject in subjects {
-            let chain = Chain::build(subject, &cpus)?;
-            let alone = time(&chain, &reference, &cpus[..1], duration)?[0];
-            let together = if cpus.len() == 2 {
-                time(&chain, &reference, &cpus, duration)?
+            if skipped.contains_key(&subject) {
+                continue;
+            }
+            let mut together = Vec::new();
+            let alone = if subject == Subject::Testpmd {
+                match Testpmd::start(&cpus) {
+                    Ok(testpmd) => time(&testpmd, &reference, &cpus[..1], duration)?[0],
+                    Err(error) => {
+                        note(format_args!("skipping {subject}: {error}"));
+                        skipped.insert(subject, error.to_string());
+                        continue;
+                    }
+                }
             } else {
-                Vec::new()
+                let chain = Chain::build(subject, &cpus)?;
+                let alone = time(&chain, &reference, &cpus[..1], duration)?[0];
+                if cpus.len() == 2 {
+                    together = time(&chain, &reference, &cpus, duration)?;
+                }
+                alone
             };
             let Timing { subject_ns, reference_ns, .. } = alone;
             note(format_args!(
@@ -129,7 +154,7 @@ pub fn run(context: &Context, options: Options) -> Result<()> {
         .iter()
         .map(|(&subject, rounds)| (subject, figures(subject, rounds, yardstick)))
         .collect();
-    let report = Report { ratios: ratios(&subjects), subjects, machine: Machine::this()? };
+    let report = Report { ratios: ratios(&subjects), subjects, skipped, machine: Machine::this()? };
     context.print(&report, || describe(&report))
 }
 
@@ -165,6 +190,8 @@ fn ratios(subjects: &BTreeMap<Subject, Figures>) -> Ratios {
         ("datagram_vs_kernel", Subject::Datagram, Subject::Kernel),
         ("label_vs_redirect", Subject::Label, Subject::Redirect),
         ("label_vs_fib_router", Subject::Label, Subject::FibRouter),
+        ("label_vs_testpmd", Subject::Label, Subject::Testpmd),
+        ("featured_vs_redirect", Subject::Featured, Subject::Redirect),
         ("fixed_vs_short", Subject::LabelFixed, Subject::Label),
         ("fecf_vs_plain", Subject::LabelFecf, Subject::LabelFixed),
     ];

@@ -8,7 +8,7 @@ use orbway_dataplane::{
     Action, Dataplane, Framing, NodeSpec, PortKind, PortSpec, XdpChoice, baseline::Program,
 };
 use orbway_kernel::{Interface, Netlink, Route, RouteKind, sysctl};
-use orbway_node::Result;
+use orbway_node::{Error, Result};
 use orbway_routes::{Prefix, PrefixTable};
 use orbway_wire::{
     Label, Mac, NodeId, Port, SessionId,
@@ -26,6 +26,8 @@ use crate::{bench::veth::MAC, output::word};
 const ROUTER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 const FAR_NODE: NodeId = NodeId(1000);
 const SESSION: SessionId = SessionId(7);
+/// More than a core can send, so that nothing queues.
+const FEATURED_MBPS: f64 = 400_000.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]
 #[serde(rename_all = "snake_case")]
@@ -38,6 +40,8 @@ pub enum Subject {
     Datagram,
     LabelFixed,
     LabelFecf,
+    Featured,
+    Testpmd,
     Encapsulate,
     EncapsulateFixed,
     Decapsulate,
@@ -61,10 +65,17 @@ fn label_at(index: usize) -> Label {
     Label(100 + 97 * index as u16)
 }
 
+/// Gives a hop of [`Subject::Featured`] what it has besides its FECF: a rate on the port that its
+/// frames leave by, and a multicast session that they do not belong to.
+fn turn_features_on(node: &mut Dataplane, out: Port) -> Result<()> {
+    node.set_rate(out, Some(FEATURED_MBPS));
+    Ok(node.set_session(SESSION, Some([out].into_iter().collect()), false)?)
+}
+
 impl Subject {
     /// Whether what a hop sends is what the next one takes, so that hops can be chained.
     pub fn chains(self) -> bool {
-        self <= Self::LabelFecf
+        self <= Self::Featured
     }
 
     /// How many frames a hop sends for each that it receives.
@@ -80,6 +91,7 @@ impl Subject {
         match self {
             Self::LabelFixed
             | Self::LabelFecf
+            | Self::Featured
             | Self::EncapsulateFixed
             | Self::DecapsulateFixed => Framing::Fixed,
             _ => Framing::Short,
@@ -111,9 +123,12 @@ impl Subject {
             Self::Kernel | Self::FibRouter | Self::Encapsulate | Self::EncapsulateFixed => {
                 return packet;
             }
-            Self::Redirect | Self::Label | Self::LabelFixed | Self::LabelFecf => {
-                (Mode::Label, label_at(index).0)
-            }
+            Self::Redirect
+            | Self::Testpmd
+            | Self::Label
+            | Self::LabelFixed
+            | Self::LabelFecf
+            | Self::Featured => (Mode::Label, label_at(index).0),
             Self::Decapsulate | Self::DecapsulateFixed => (Mode::Label, Label::DELIVER.0),
             Self::Datagram => (Mode::Datagram, FAR_NODE.0),
             Self::Replicate2 | Self::Replicate4 => (Mode::Multicast, SESSION.0),
@@ -153,6 +168,7 @@ impl Subject {
             Self::Kernel => return Ok(()),
             Self::FibRouter => Program::fib_router(output)?,
             Self::Redirect => Program::redirect(output)?,
+            Self::Testpmd => return Err(Error::failed("testpmd is no hop of a chain")),
             _ => return self.install_orbway(index, inputs, outputs),
         };
         Ok(inputs.iter().try_for_each(|input| program.attach(&netlink, input))?)
@@ -174,7 +190,7 @@ impl Subject {
         let spec = NodeSpec::new(NodeId(1 + index as u16), ports.collect());
         let mut node = Dataplane::prepare(NodeSpec {
             framing: self.framing(),
-            fecf: self == Self::LabelFecf,
+            fecf: matches!(self, Self::LabelFecf | Self::Featured),
             ..spec
         })?;
 
@@ -183,6 +199,10 @@ impl Subject {
             Self::Datagram => node.set_destination(FAR_NODE, Some(Directions::plain(out, out))),
             Self::Label | Self::LabelFixed | Self::LabelFecf => {
                 node.set_label(label_at(index), Some((label_at(index + 1), out)))?
+            }
+            Self::Featured => {
+                node.set_label(label_at(index), Some((label_at(index + 1), out)))?;
+                turn_features_on(&mut node, out)?;
             }
             Self::Replicate2 | Self::Replicate4 => {
                 let ports = (1..=self.copies() as u8).map(Port::from_bits).collect();
