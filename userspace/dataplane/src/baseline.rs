@@ -5,7 +5,7 @@ use std::{net::IpAddr, os::fd::AsFd, path::Path, sync::LazyLock, time::Duration}
 use aya::{
     include_bytes_aligned,
     maps::{DevMap, LpmTrie, MapData, lpm_trie::Key},
-    programs::{ProgramFd, TestRun, TestRunOptions},
+    programs::{ProgramFd, TestRun, TestRunOptions, Xdp},
 };
 use orbway_kernel::{Context, IfIndex, Interface, Netlink, XdpMode};
 use orbway_routes::Prefix;
@@ -106,6 +106,18 @@ pub enum Method {
     KernelFib,
 }
 
+impl Method {
+    fn program(self, family: Family) -> String {
+        let version = if family == Family::V4 { 4 } else { 6 };
+        match self {
+            Self::Nothing => "bench_none".into(),
+            Self::Orbway => format!("bench_orbway{version}"),
+            Self::LpmTrie => format!("bench_lpm{version}"),
+            Self::KernelFib => format!("bench_kernel{version}"),
+        }
+    }
+}
+
 /// Programs that look up a list of addresses by each [`Method`].
 pub struct Lookups {
     object: Object,
@@ -156,34 +168,50 @@ impl Lookups {
         }
     }
 
-    /// Looks up every address once, as if it had come by `ingress`. Returns the time that took
-    /// and the sum of the gateways' ids.
-    pub fn run(
+    /// Looks up the first `count` addresses, as if they had come by `ingress`. Returns the mean
+    /// time of one, which leaves out the milliseconds that the kernel takes to set a run up.
+    pub fn time(
         &mut self,
         method: Method,
         family: Family,
         ingress: IfIndex,
-    ) -> Result<(Duration, u64)> {
-        let version = if family == Family::V4 { 4 } else { 6 };
-        let program = self.object.xdp(&match method {
-            Method::Nothing => "bench_none".into(),
-            Method::Orbway => format!("bench_orbway{version}"),
-            Method::LpmTrie => format!("bench_lpm{version}"),
-            Method::KernelFib => format!("bench_kernel{version}"),
-        })?;
-        let (packet, repeat) = ([0; 64], self.addresses.all().len() as u32);
-        let context = [0, packet.len() as u32, 0, ingress.0, 0, 0];
+        count: usize,
+    ) -> Result<Duration> {
         self.progress.iter().for_each(|word| word.write(0));
-        let options = TestRunOptions {
-            data_in: Some(&packet),
-            ctx_in: Some(context.as_bytes()),
-            repeat,
-            ..TestRunOptions::new()
-        };
-        // The kernel's mean leaves out its own setup, which takes milliseconds.
-        let total = program.test_run(options)?.duration * repeat;
-        Ok((total, self.progress[1].read()))
+        look_up_next(self.object.xdp(&method.program(family))?, ingress, count)
     }
+
+    /// The gateway that `method` finds for each address.
+    pub fn answers(
+        &mut self,
+        method: Method,
+        family: Family,
+        ingress: IfIndex,
+    ) -> Result<Vec<Option<NodeId>>> {
+        let program = self.object.xdp(&method.program(family))?;
+        let [next, sum] = &*self.progress;
+        let answer = |index: usize| {
+            // The programs add their answers up, so each runs alone and from zero.
+            next.write(index as u64);
+            sum.write(0);
+            look_up_next(program, ingress, 1)?;
+            Ok(Some(NodeId(sum.read() as u16)).filter(|gateway| gateway.0 != 0))
+        };
+        (0..self.addresses.all().len()).map(answer).collect()
+    }
+}
+
+/// Runs `program` on the next `count` addresses. Returns the mean time of one.
+fn look_up_next(program: &Xdp, ingress: IfIndex, count: usize) -> Result<Duration> {
+    let packet = [0; 64];
+    let context = [0, packet.len() as u32, 0, ingress.0, 0, 0];
+    let options = TestRunOptions {
+        data_in: Some(&packet),
+        ctx_in: Some(context.as_bytes()),
+        repeat: count as u32,
+        ..TestRunOptions::new()
+    };
+    Ok(program.test_run(options)?.duration)
 }
 
 /// The kernel memory in bytes of all the maps of the program on `interface`, but for maps in maps.

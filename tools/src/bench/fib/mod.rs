@@ -1,30 +1,30 @@
 //! `bench fib`: what a route lookup and a load of the whole table cost.
 
+mod cache;
+mod lookups;
 mod routers;
 pub mod table;
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::path::PathBuf;
 
 use clap::Args;
 use fastrand::Rng;
-use orbway_dataplane::baseline::{Lookups, Method};
+use orbway_dataplane::baseline::Lookups;
 use orbway_kernel::Context as _;
-use orbway_node::{Error, Result};
+use orbway_node::Result;
 use orbway_wire::ip::Family;
 use serde::Serialize;
 
 use self::{
+    lookups::{ADDRESSES, LookupFigures, Trial},
     routers::{Gateway, KernelRouter},
     table::Table,
 };
-use super::{Machine, Ratios, median, ratio_table, rounded};
+use super::{Machine, Ratios, median, pin_to, ratio_table, rounded, usable_cpus};
 use crate::{
     context::Context,
     output::{note, table},
 };
-
-/// How many addresses each method looks up in a round.
-const ADDRESSES: usize = 300_000;
 
 #[derive(Args)]
 pub struct Options {
@@ -34,17 +34,6 @@ pub struct Options {
     /// How often to measure each lookup; the median counts
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..=99))]
     rounds: u8,
-}
-
-/// The time of a lookup by each method, less that of a test run that looks nothing up.
-#[derive(Serialize)]
-struct LookupFigures {
-    prefixes: usize,
-    generated: bool,
-    orbway_ns: f64,
-    lpm_trie_ns: f64,
-    kernel_fib_ns: f64,
-    empty_run_ns: f64,
 }
 
 #[derive(Serialize)]
@@ -95,45 +84,6 @@ impl Bench {
     fn mebibytes(&self) -> Result<f64> {
         Ok(rounded(self.gateway.map_memory()? as f64 / f64::from(1 << 20)))
     }
-
-    fn time_lookups(
-        &self,
-        lookups: &mut Lookups,
-        (family, table): (Family, &Table),
-        rounds: u8,
-        random: &mut Rng,
-    ) -> Result<LookupFigures> {
-        let ingress = self.kernel.interface()?.index;
-        let mut samples = BTreeMap::<Method, Vec<f64>>::new();
-        for _ in 0..rounds {
-            let mut draw = || -> Vec<_> { (0..ADDRESSES).map(|_| table.address(random)).collect() };
-            let (warm_up, timed, mut sums) = (draw(), draw(), Vec::new());
-            for method in [Method::Nothing, Method::Orbway, Method::LpmTrie, Method::KernelFib] {
-                let mut run = |addresses: &[_]| {
-                    lookups.set_addresses(addresses.iter().copied());
-                    self.kernel.namespace.run(|| lookups.run(method, family, ingress))
-                };
-                // The caches hold the last method's table. A router at work has its own there.
-                run(&warm_up)?;
-                let (time, sum) = run(&timed)?;
-                samples.entry(method).or_default().push(time.as_nanos() as f64 / ADDRESSES as f64);
-                sums.push(sum);
-            }
-            if sums[1..] != [sums[1]; 3] {
-                return Err(Error::failed(format!("the methods' answers differ: {sums:?}")));
-            }
-        }
-        let ns = |method| median(samples[&method].clone());
-        let net = |method| rounded((ns(method) - ns(Method::Nothing)).max(1.0));
-        Ok(LookupFigures {
-            prefixes: table.routes.len(),
-            generated: table.is_generated,
-            orbway_ns: net(Method::Orbway),
-            lpm_trie_ns: net(Method::LpmTrie),
-            kernel_fib_ns: net(Method::KernelFib),
-            empty_run_ns: ns(Method::Nothing),
-        })
-    }
 }
 
 pub fn run(context: &Context, options: &Options) -> Result<()> {
@@ -163,13 +113,21 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
     v4.routes.iter().chain(&v6.routes).try_for_each(|&(prefix, to)| lookups.insert(prefix, to))?;
 
     note("looking up");
-    let mut time = |table| bench.time_lookups(&mut lookups, table, options.rounds, &mut random);
-    let (ipv4, ipv6) = (time((Family::V4, &v4))?, time((Family::V6, &v6))?);
+    // Caches are warm or cold for one CPU.
+    pin_to(usable_cpus()?[0])?;
+    let mut measure = |family, table| {
+        Trial { lookups: &mut lookups, kernel, family, table }.measure(options.rounds, &mut random)
+    };
+    let (ipv4, ipv6) = (measure(Family::V4, &v4)?, measure(Family::V6, &v6)?);
     let ratios = [
-        ("ipv4_vs_lpm_trie", ipv4.lpm_trie_ns / ipv4.orbway_ns),
-        ("ipv6_vs_lpm_trie", ipv6.lpm_trie_ns / ipv6.orbway_ns),
-        ("ipv4_vs_kernel_fib", ipv4.kernel_fib_ns / ipv4.orbway_ns),
-        ("ipv6_vs_kernel_fib", ipv6.kernel_fib_ns / ipv6.orbway_ns),
+        ("ipv4_vs_lpm_trie", ipv4.warm.lpm_trie_ns / ipv4.warm.orbway_ns),
+        ("ipv6_vs_lpm_trie", ipv6.warm.lpm_trie_ns / ipv6.warm.orbway_ns),
+        ("ipv4_vs_kernel_fib", ipv4.warm.kernel_fib_ns / ipv4.warm.orbway_ns),
+        ("ipv6_vs_kernel_fib", ipv6.warm.kernel_fib_ns / ipv6.warm.orbway_ns),
+        ("ipv4_cold_vs_lpm_trie", ipv4.cold.lpm_trie_ns / ipv4.cold.orbway_ns),
+        ("ipv6_cold_vs_lpm_trie", ipv6.cold.lpm_trie_ns / ipv6.cold.orbway_ns),
+        ("ipv4_cold_vs_kernel_fib", ipv4.cold.kernel_fib_ns / ipv4.cold.orbway_ns),
+        ("ipv6_cold_vs_kernel_fib", ipv6.cold.kernel_fib_ns / ipv6.cold.orbway_ns),
         ("load_vs_ip_batch", ip_batch.ns_per_route / load[2].ns_per_route),
         ("load_whole_vs_tenth", load[0].ns_per_route / load[2].ns_per_route),
     ];
@@ -180,13 +138,17 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
 }
 
 fn describe(report: &Report) -> String {
-    let lookups = [("IPv4", &report.ipv4), ("IPv6", &report.ipv6)].map(|(name, figures)| {
-        let [orbway, lpm_trie, kernel] =
-            [figures.orbway_ns, figures.lpm_trie_ns, figures.kernel_fib_ns]
-                .map(|ns| format!("{ns:.0}"));
+    let mut lookups = Vec::new();
+    for (name, figures) in [("IPv4", &report.ipv4), ("IPv6", &report.ipv6)] {
         let name = format!("{name}{}", if figures.generated { ", generated" } else { "" });
-        [name, figures.prefixes.to_string(), orbway, lpm_trie, kernel]
-    });
+        for (caches, times) in [("warm", &figures.warm), ("cold", &figures.cold)] {
+            let [orbway, lpm_trie, kernel] =
+                [times.orbway_ns, times.lpm_trie_ns, times.kernel_fib_ns]
+                    .map(|ns| format!("{ns:.0}"));
+            let prefixes = figures.prefixes.to_string();
+            lookups.push([name.clone(), prefixes, caches.into(), orbway, lpm_trie, kernel]);
+        }
+    }
     let loads = report.load.iter().map(|load| ("route load", load));
     let loads = loads.chain([("ip -batch", &report.ip_batch)]).map(|(name, load)| {
         let LoadFigures { routes, seconds, ns_per_route } = load;
@@ -194,7 +156,7 @@ fn describe(report: &Report) -> String {
     });
     let Report { maps_mib, ten_routes_mib, .. } = report;
     [
-        table(["TABLE", ">PREFIXES", ">ORBWAY NS", ">LPM TRIE NS", ">KERNEL NS"], lookups),
+        table(["TABLE", ">PREFIXES", "CACHES", ">ORBWAY NS", ">LPM TRIE NS", ">KERNEL NS"], lookups),
         table(["LOAD", ">ROUTES", ">SECONDS", ">NS A ROUTE"], loads),
         format!("All maps: {maps_mib:.1} MiB with both tables, {ten_routes_mib:.2} MiB with ten routes\n"),
         ratio_table(&report.ratios),

@@ -1,7 +1,7 @@
 //! The prefixes to measure with, and addresses within them.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeSet, HashMap},
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     path::PathBuf,
 };
@@ -113,6 +113,19 @@ impl Table {
             }
         };
         if is_routed(address) { address } else { net.addr() }
+    }
+
+    /// The gateway of the longest prefix that holds each of `addresses`, by a search that shares
+    /// nothing with the methods that are measured.
+    pub fn answers(&self, addresses: &[IpAddr]) -> Vec<Option<NodeId>> {
+        let gateways: HashMap<Prefix, NodeId> = self.routes.iter().copied().collect();
+        let lengths: BTreeSet<u8> = gateways.keys().map(|each| each.net().prefix_len()).collect();
+        let answer = |&address: &IpAddr| {
+            lengths.iter().rev().find_map(|&length| {
+                gateways.get(&Prefix::covering(IpNet::new(address, length).ok()?)).copied()
+            })
+        };
+        addresses.iter().map(answer).collect()
     }
 
     /// `tenths` of every ten routes.
