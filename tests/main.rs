@@ -15,6 +15,7 @@ mod xdp {
 }
 
 mod lab {
+    mod bench;
     mod bgp;
     mod bgp_data;
     mod bgp_s;

@@ -169,14 +169,6 @@ fn the_benchmarks_report_their_ratios() {
             ["rib_vs_bird", "forwarding_vs_bird", "memory_vs_bird", "many_peers_rib_vs_bird"],
         ),
         (
-            "forward --rounds 1 --duration 1",
-            ["label_vs_kernel", "datagram_vs_kernel", "label_vs_redirect", "label_vs_fib_router"],
-        ),
-        (
-            "fib table --rounds 1",
-            ["ipv4_vs_lpm_trie", "ipv6_vs_lpm_trie", "ipv4_vs_kernel_fib", "load_vs_ip_batch"],
-        ),
-        (
             "lab --planes 12 --duration 1",
             [
                 "up_vs_bare",
