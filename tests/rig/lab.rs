@@ -85,6 +85,8 @@ impl Drop for Background {
 /// A lab's name, and the folder that its commands run in.
 pub struct Lab {
     pub name: String,
+    /// The `orbway` that its commands run.
+    pub binary: PathBuf,
     folder: TempDir,
 }
 
@@ -93,7 +95,7 @@ impl Lab {
     pub fn new() -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let name = format!("test-{}-{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
-        Self { name, folder: TempDir::new().unwrap() }
+        Self { name, binary: ORBWAY.into(), folder: TempDir::new().unwrap() }
     }
 
     #[track_caller]
@@ -121,7 +123,12 @@ impl Lab {
 
     /// `orbway` with `arguments`, which are split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(ORBWAY);
+        self.command_of(&self.binary, arguments)
+    }
+
+    /// The same with another build of `orbway`.
+    pub fn command_of(&self, binary: &Path, arguments: &str) -> Command {
+        let mut command = Command::new(binary);
         command.args(arguments.split_whitespace()).current_dir(&self.folder).stdin(Stdio::null());
         command.env("ORBWAY_LAB", &self.name).env("ORBWAY_SOCKET", self.path("socket"));
         command.env("LC_ALL", "C");
