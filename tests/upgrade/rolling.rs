@@ -4,13 +4,13 @@ use nix::sys::signal::Signal::{self, SIGKILL, SIGTERM};
 
 use crate::{
     counters::counts,
-    flow::Order,
-    network::{self, GATEWAYS, GROUND_PORT, Packing, SITES},
-    rig::lab::Lab,
+    flow::{Flow, Order},
+    network::{self, A, B, GATEWAYS, GROUND_PORT, Packing, SITES},
+    rig::{lab::Lab, packet::FAMILIES},
     traffic::{Progress, Traffic},
     version::{
         Version::{New, Old},
-        stop,
+        old_lab, old_scenario, stop,
     },
 };
 
@@ -112,4 +112,25 @@ fn nothing_is_lost_on_routes_paths_and_trees_that_protocols_built() {
         }
         assert_all_counted(&lab, &traffic);
     }
+}
+
+#[test]
+fn a_path_with_one_plus_one_protection_delivers_each_packet_once() {
+    let lab = old_lab(&old_scenario("te-3"), "");
+    let forward = "--fec 198.18.2.0/24 --fec 2001:db8:2::/64";
+    let reverse = "--reverse-fec 198.18.1.0/24 --reverse-fec 2001:db8:1::/64";
+    lab.node("sat-1", &format!("lsp add p --to sat-3 {forward} {reverse} --protect 1+1")).ok();
+    let mut flows = Vec::new();
+    for family in FAMILIES {
+        lab.ping(A.host, B.address(family), "");
+        flows.extend([Flow::unicast(&lab, A, B, family), Flow::unicast(&lab, B, A, family)]);
+    }
+    let mut traffic = Traffic { flows, order: Order::Any };
+    for node in ["sat-1", "sat-2", "sat-3"] {
+        traffic.during(|progress| {
+            upgrade_node(&lab, node, SIGKILL, progress);
+            network::await_adjacencies(&lab);
+        });
+    }
+    assert!(lab.drops("sat-3")["duplicate"] > 0, "both routes carry the packets");
 }
