@@ -6,6 +6,9 @@ use serde_json::Value;
 
 use crate::{rig::lab::Lab, version::Version};
 
+/// The sessions from here on are those of trees, and end whenever a tree is rebuilt.
+const FIRST_TREE_SESSION: u64 = 32_768;
+
 type Counts = BTreeMap<String, u64>;
 
 /// Those of a node that are not zero, each with a name such as `port 2 sent packets`.
@@ -43,6 +46,9 @@ fn of_table_entries(counters: &Value) -> Counts {
     ];
     for (table, keys) in tables {
         for entry in counters[table].as_array().unwrap() {
+            if entry["session"].as_u64() >= Some(FIRST_TREE_SESSION) {
+                continue;
+            }
             let key: Value = keys.iter().map(|&key| entry[key].clone()).collect();
             for unit in ["packets", "bytes"] {
                 counts.insert(format!("{table} {key} {unit}"), entry[unit].as_u64().unwrap());

@@ -131,8 +131,9 @@ pub fn with_protocols() -> (Lab, Traffic) {
     let row = TOPOLOGY
         .replace(r#"a = "sat-2", b = "gw-b""#, r#"a = "sat-2", b = "sat-3""#)
         .replace(r#"{ a = "sat-1", b = "sat-3" }, "#, "");
-    let scenario = format!("multicast_routing = {{ idle_s = 600 }}{row}");
-    let lab = old_lab(&scenario, "--routing ospf");
+    // Neither joins nor a pause in the traffic are to replace a tree.
+    let trees = "multicast_routing = { update_threshold = 100, idle_s = 600 }";
+    let lab = old_lab(&format!("{trees}{row}"), "--routing ospf");
     await_hosts(&lab);
     for (from, to) in pairs() {
         for family in FAMILIES {
