@@ -5,8 +5,9 @@ use std::path::Path;
 use orbway_bgp::{Asn, policy::Relation};
 use orbway_dataplane::{Framing, PortKind, XdpChoice};
 use orbway_link::units::Rate;
-use orbway_node::{config::classes::ClassesSection, 
+use orbway_node::{
     Error, Result,
+    config::classes::ClassesSection,
     config::monitor::{Metrics, Snmp},
     config::schema::{
         DestinationSection, LabelSection, Limits, MulticastSection, Network, Oam, RouteSection,

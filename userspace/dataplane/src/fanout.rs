@@ -3,7 +3,10 @@
 //! XDP copies a frame only by broadcasting it to a whole device map. One map of all ports would
 //! cost a copy for each port, wanted or not; so each distinct set of ports has a map of its own.
 
-use std::{collections::{BTreeMap, HashMap}, os::fd::AsFd};
+use std::{
+    collections::{BTreeMap, HashMap},
+    os::fd::AsFd,
+};
 
 use aya::{
     maps::{DevMap, Map, MapData},
@@ -22,7 +25,10 @@ use orbway_wire::{
 use crate::{Dataplane, Error, Result, object::Program, sys};
 
 /// A device map of `devices`, each of which runs `program` on its copies.
-fn device_map(devices: impl Iterator<Item = IfIndex>, program: Option<&ProgramFd>) -> Result<MapData> {
+fn device_map(
+    devices: impl Iterator<Item = IfIndex>,
+    program: Option<&ProgramFd>,
+) -> Result<MapData> {
     let map = sys::inner_map("fanout", BPF_MAP_TYPE_DEVMAP, 8, FanoutSlot::DEVICES, 0)?;
     let mut map = Map::DevMap(map);
     let mut entries = DevMap::try_from(&mut map)?;

@@ -13,11 +13,7 @@ use orbway_wire::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    Dataplane, Error, PathKey, Result,
-    fib::Selected,
-    sys::Plain,
-};
+use crate::{Dataplane, Error, PathKey, Result, fib::Selected, sys::Plain};
 
 /// What a gateway does with the packets of some prefixes: a [`NextHop`] without its counters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -124,8 +120,7 @@ impl Dataplane {
         parent: Option<Port>,
     ) -> Result<Replication> {
         let path = self.paths.acquire(PathKey::Session(session))?;
-        let fanout =
-            self.acquire_fanout(ports).inspect_err(|_| self.paths.release(path))?;
+        let fanout = self.acquire_fanout(ports).inspect_err(|_| self.paths.release(path))?;
         Ok(Replication { fanout, path, parent: parent.unwrap_or(Port::HOST) })
     }
 

@@ -168,7 +168,11 @@ impl Dataplane {
             neighbours: object.take("neighbours")?,
             groups: object.take("groups")?,
             fanouts: Fanouts::new(object.data("fanouts")?),
-            paths: Paths::adopt(&object.data("paths_v1")?, &object.data("leases")?, object.take("traffic_v1")?)?,
+            paths: Paths::adopt(
+                &object.data("paths_v1")?,
+                &object.data("leases")?,
+                object.take("traffic_v1")?,
+            )?,
             tunnels: Tunnels {
                 shared: Mapped::new(&object.data("tunnels")?)?,
                 slots: BTreeMap::new(),
@@ -254,6 +258,9 @@ impl Dataplane {
         for &(_, _, program) in &attachments {
             self.object.program(program)?;
         }
+        // A satellite's program does not use the map that says whose counters are whose.
+        let serving = self.object.program(Program::serving(PortKind::Satellite, &self.spec))?;
+        sys::bind_map(serving.as_fd(), &self.object.data("paths_v1")?)?;
         for (interface, mode, program) in attachments {
             let program = self.object.program(program)?;
             self.wiring.netlink.set_xdp(interface, mode, Some(program.as_fd()))?;

@@ -117,7 +117,11 @@ impl Object {
     }
 
     /// Loads the programs for `spec`. They take over the counters among `predecessor`'s maps.
-    pub fn for_node(spec: &NodeSpec, surroundings: Surroundings, predecessor: &[MapData]) -> Result<Self> {
+    pub fn for_node(
+        spec: &NodeSpec,
+        surroundings: Surroundings,
+        predecessor: &[MapData],
+    ) -> Result<Self> {
         let bytes = if spec.trace { &TRACING_PROGRAMS } else { &PROGRAMS };
         Self::configured(bytes, spec, surroundings, predecessor)
     }
@@ -129,7 +133,8 @@ impl Object {
         surroundings: Surroundings,
         predecessor: &[MapData],
     ) -> Result<Self> {
-        let bytes: &[u8] = std::env::var("ORBWAY_HACK").map_or(bytes, |p| std::fs::read(p).unwrap().leak()); // HACK
+        let bytes: &[u8] =
+            std::env::var("ORBWAY_HACK").map_or(bytes, |p| std::fs::read(p).unwrap().leak()); // HACK
         let slots = paths::slot_count(spec.paths);
         let [tunnels, seen] =
             if spec.has_tunnels() { [slots, tunnel::REMEMBERED as u32] } else { [1; 2] };

@@ -11,7 +11,11 @@ use orbway_wire::{
     shared::Word,
 };
 
-use crate::{Error, Result, mapped::Mapped, sys::{self, Plain}};
+use crate::{
+    Error, Result,
+    mapped::Mapped,
+    sys::{self, Plain},
+};
 
 const RESERVED: u16 = PathSlot::DELIVER.0 + 1;
 
@@ -72,7 +76,11 @@ pub struct Paths {
 
 impl Paths {
     /// Keeps every slot for its owner, so that counters and sequence numbers carry on.
-    pub fn adopt(shared: &MapData, leases: &MapData, traffic: PerCpuArray<MapData, Plain<Traffic>>) -> Result<Self> {
+    pub fn adopt(
+        shared: &MapData,
+        leases: &MapData,
+        traffic: PerCpuArray<MapData, Plain<Traffic>>,
+    ) -> Result<Self> {
         let shared = Mapped::<Path>::new(shared)?;
         let (mut used, mut free) = (BTreeMap::new(), VecDeque::new());
         for (index, path) in shared.all().iter().enumerate().skip(RESERVED.into()) {

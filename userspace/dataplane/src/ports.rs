@@ -3,11 +3,7 @@
 use orbway_kernel::Interface;
 use orbway_wire::entry::Directions;
 use orbway_wire::{
-    Mac, NodeId, Port, PortSet,
-    entry::Station,
-    ethernet::Ethernet,
-    frame::LinkStart,
-    shared::Word,
+    Mac, NodeId, Port, PortSet, entry::Station, ethernet::Ethernet, frame::LinkStart, shared::Word,
 };
 
 use crate::{Dataplane, PortKind};

@@ -138,7 +138,8 @@ impl Dataplane {
         };
         let (admission, pace) = (&self.tables.admission[port.index()], Pace::of_mbps(mbps));
         self.tables.ports[port.index()].pace.set(pace);
-        let congested = pace.time(u64::from(self.spec.congestion) * u64::from(self.spec.frame_length));
+        let congested =
+            pace.time(u64::from(self.spec.congestion) * u64::from(self.spec.frame_length));
         let Some(classes) = self.classes else {
             admission.congested.write(congested);
             return;
@@ -165,6 +166,8 @@ impl Dataplane {
     fn set_meter(&self, meter: &Meter, mbps: f64) {
         let pace = Pace::of_mbps(mbps);
         meter.pace.set(pace);
-        meter.burst.write(nanoseconds(BURST).max(pace.time(MIN_BURST_FRAMES * self.frame_octets())));
+        meter
+            .burst
+            .write(nanoseconds(BURST).max(pace.time(MIN_BURST_FRAMES * self.frame_octets())));
     }
 }

@@ -54,6 +54,14 @@ pub fn pin(object: BorrowedFd<'_>, path: &Path) -> io::Result<()> {
         .map(drop)
 }
 
+/// Makes `program` keep `map` alive, although it does not use it.
+pub fn bind_map(program: BorrowedFd<'_>, map: &MapData) -> Result<()> {
+    let mut attributes = [program.as_raw_fd(), map.fd().as_fd().as_raw_fd(), 0];
+    // SAFETY: the attributes hold no address.
+    unsafe { bpf(bpf_cmd::BPF_PROG_BIND_MAP, &mut attributes) }.to("bind a map to a program")?;
+    Ok(())
+}
+
 pub fn program_by_id(id: u32) -> io::Result<OwnedFd> {
     // SAFETY: the attributes hold no address, and the result is a new descriptor.
     Ok(unsafe { OwnedFd::from_raw_fd(bpf(bpf_cmd::BPF_PROG_GET_FD_BY_ID, &mut [id, 0, 0])?) })

@@ -9,10 +9,7 @@ use orbway_wire::{
     tunnel::{Legs, Tunnel},
 };
 
-use crate::{
-    Dataplane, Error, PathKey, Result,
-    mapped::Mapped,
-};
+use crate::{Dataplane, Error, PathKey, Result, mapped::Mapped};
 
 /// A tunnel may send at least this many frames at once, however slow it is.
 const LEAST_BURST: u64 = 16;

@@ -7,12 +7,15 @@ use std::{
 };
 
 use aya::{maps::MapData, programs::ProgramFd};
-use orbway_kernel::{IfIndex, Interface, Namespace, Netlink, Offload, VethEnd, XdpMode, defer_receiving, sysctl};
+use orbway_kernel::{
+    IfIndex, Interface, Namespace, Netlink, Offload, VethEnd, XdpMode, defer_receiving, sysctl,
+};
 use orbway_wire::{Mac, Port, stage::MAX_STAGES, tables::interface_slot};
 use tracing::warn;
 
 use crate::{
-    Error, NodeSpec, Owner, PortKind, PortSpec, Result, XdpChoice, attached, object::Object, spec::Surroundings,
+    Error, NodeSpec, Owner, PortKind, PortSpec, Result, XdpChoice, attached, object::Object,
+    spec::Surroundings,
 };
 
 /// The interface by which the kernel reaches the satellite network.
@@ -149,11 +152,12 @@ impl Wiring {
     pub fn survey(spec: &NodeSpec) -> Result<Self> {
         let netlink = Netlink::open()?;
         let found = netlink.interfaces()?;
-        let mut predecessor = Vec::new();
+        let (mut predecessor, mut programs) = (Vec::new(), HashSet::new());
         for port in &spec.ports {
             let interface = usable(port, spec.frame_length, &found)?;
-            if predecessor.is_empty() {
-                predecessor = attached::maps(interface);
+            // Each kind of port's program holds only the maps that it uses.
+            if interface.xdp.is_some_and(|attachment| programs.insert(attachment.program)) {
+                predecessor.extend(attached::maps(interface));
             }
         }
         let (ports, undo) = (BTreeMap::new(), Some(Vec::new()));
@@ -351,7 +355,11 @@ impl Wiring {
 
     pub fn surroundings(&self) -> Result<Surroundings> {
         let stages = if self.pump_loop.is_some() { cpus().min(MAX_STAGES) as u8 } else { 0 };
-        Ok(Surroundings { interface_multiplier: self.interface_multiplier()?, stages, tick: self.tick })
+        Ok(Surroundings {
+            interface_multiplier: self.interface_multiplier()?,
+            stages,
+            tick: self.tick,
+        })
     }
 
     /// A multiplier under which no two of the node's interfaces share a slot.

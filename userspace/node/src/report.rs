@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeMap, net::IpAddr, time::Instant};
 
+use orbway_dataplane::{Fate, Gap, HOST_INTERFACE, PackingCounts, PathKey, PortKind};
 use orbway_link::aos;
-use orbway_dataplane::{Gap, PackingCounts, Fate, HOST_INTERFACE, PathKey, PortKind};
 use orbway_routes::Target;
 use orbway_wire::{Label, Port, frame::Channel};
 
@@ -11,7 +11,8 @@ use crate::{
     Error, Node, Result,
     control::{
         Counters, DcnCounters, DestinationCounters, LabelCounters, Lookup, LookupAction,
-        PathCounters, PortCounters, PortStatus, Sent, ServiceStatus, SessionCounters, SlowPath, Status,
+        PathCounters, PortCounters, PortStatus, Sent, ServiceStatus, SessionCounters, SlowPath,
+        Status,
     },
     edge::Edge,
     entry,
@@ -194,9 +195,13 @@ impl Node {
                     let node = self.config.peers.name(node);
                     counters.destinations.push(DestinationCounters { node, packed, traffic });
                 }
-                PathKey::Tunnel(id) => counters.paths.extend(
-                    names.get(&id).map(|&name| PathCounters { name: name.into(), packed, traffic }),
-                ),
+                PathKey::Tunnel(id) => {
+                    counters.paths.extend(names.get(&id).map(|&name| PathCounters {
+                        name: name.into(),
+                        packed,
+                        traffic,
+                    }))
+                }
                 PathKey::Session(session) => {
                     counters.sessions.push(SessionCounters { session, packed, traffic })
                 }

@@ -206,7 +206,8 @@ impl Ends {
                     lsr.end(id, lsr.cause(Status::NO_LABEL, None))
                 }
                 Some(Event::Swap(id, label, out)) => {
-                    let has_rate = lsr.lsps().get(&id).is_some_and(|lsp| lsp.spec.rate > Rate::ZERO);
+                    let has_rate =
+                        lsr.lsps().get(&id).is_some_and(|lsp| lsp.spec.rate > Rate::ZERO);
                     forwarder.set_reserved(label, out.is_some() && has_rate);
                 }
                 Some(Event::Arrived(id)) => {

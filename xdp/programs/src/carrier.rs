@@ -1,7 +1,7 @@
 //! What a carrier takes out of a stage, and where it goes with it.
 
 use orbway_wire::{
-    DropReason, NodeId, Port,
+    DropReason, NodeId, Port, SessionId,
     datagram::Detour,
     ethernet::{self, Ethernet},
     frame::{Channel, Headers, Mode},
@@ -20,13 +20,13 @@ use crate::{
     ingress, lease, link,
     maps::setting,
     multicast,
+    packet::{opaque, selector_of},
     stage::{Held, Locked},
     tunnel,
 };
 
-/// What a carrier has taken.
+/// What a carrier has taken from a slot of packets.
 enum Load {
-    Frame,
     Packet,
     /// An offer to pack, at the start of the buffer.
     Offer,
@@ -35,60 +35,75 @@ enum Load {
 /// Fills the buffer from the oldest slot that is ready, and sends it on.
 #[inline(always)]
 pub fn carry(hop: &mut Hop, mut stage: Locked) -> Outcome {
-    let slot = stage.slots.front().ok_or(Stop::Consumed)?;
-    let item = *stage.slots.item(slot);
+    let slot = stage.slots.front().ok_or(Stop::CONSUMED)?;
+    let item = stage.slots.item(slot);
     hop.port = item.input;
-    let load = match item.content {
-        Content::Packets => take_packet(hop, &mut stage, slot),
-        Content::Frame | Content::RelayedFrame => take_frame(hop, &mut stage, slot),
-    };
-    stage.slots.advance();
-    drop(stage);
-    match load? {
-        Load::Frame => send_frame(hop, &item),
-        Load::Packet if item.forwarding.mode() == Mode::Multicast => {
-            multicast::deliver(hop, &item.forwarding)
-        }
-        Load::Packet => ingress::route_delivered(hop),
-        Load::Offer => lease::grant(hop, &item.forwarding),
+    match item.content {
+        Content::Packets => carry_packet(hop, stage, slot),
+        Content::Frame => carry_frame(hop, stage, slot, Reach::All),
+        Content::RelayedFrame => carry_frame(hop, stage, slot, Reach::Satellites),
     }
 }
 
 #[inline(always)]
-fn take_frame(hop: &mut Hop, stage: &mut Held, slot: Slot) -> Result<Load, Stop> {
-    let len = usize::from(stage.slots.item(slot).len);
-    hop.packet.resize(if setting!(fixed) != 0 { fecf::frame_end() } else { ZONE + len })?;
-    stage.copy_to((slot, 0), &mut hop.packet, ZONE, len)?;
-    Ok(Load::Frame)
+fn carry_frame(hop: &mut Hop, mut stage: Locked, slot: Slot, reach: Reach) -> Outcome {
+    let Item { len, output, class, .. } = *stage.slots.item(slot);
+    let taken = take_frame(hop, &mut stage, slot);
+    stage.slots.advance();
+    drop(stage);
+    taken?;
+    encapsulation::fill(&mut hop.packet, ZONE + usize::from(len))?;
+    let output = working_port(hop, output)?;
+    copies::dispatch(hop, output, class, reach)
 }
 
 #[inline(always)]
-fn send_frame(hop: &mut Hop, item: &Item) -> Outcome {
-    let end = ZONE + usize::from(item.len);
+fn carry_packet(hop: &mut Hop, mut stage: Locked, slot: Slot) -> Outcome {
+    let forwarding = &stage.slots.item(slot).forwarding;
+    let (mode, selector, origin) = (forwarding.mode(), forwarding.selector, forwarding.origin);
+    let taken = take_packet(hop, &mut stage, slot);
+    stage.slots.advance();
+    drop(stage);
+    match taken? {
+        Load::Packet if mode == Mode::Multicast => {
+            let session = SessionId(opaque(selector.get().into()) as u16);
+            multicast::deliver(hop, session, NodeId(origin.get()))
+        }
+        Load::Packet => ingress::route_delivered(hop),
+        Load::Offer => lease::grant(hop, mode, selector.get()),
+    }
+}
+
+/// Makes the slot's frame, except for its fill.
+#[inline(always)]
+fn take_frame(hop: &mut Hop, stage: &mut Held, slot: Slot) -> Result<(), DropReason> {
+    let len = usize::from(stage.slots.item(slot).len);
+    hop.packet.resize(if setting!(fixed) != 0 { fecf::frame_end() } else { ZONE + len })?;
+    stage.copy_to((slot, 0), &mut hop.packet, ZONE, len)?;
+    let item = stage.slots.item(slot);
+    encapsulation::start_frame(&mut hop.packet, Channel::IP)?.control.forwarding = item.forwarding;
     // Idle fill is a packet too.
-    let is_fill_first =
-        item.pointer == POINTER_NO_START && setting!(fixed) != 0 && end < fecf::data_end();
-    encapsulation::write_headers(&mut hop.packet, Channel::IP, item.forwarding)?;
-    hop.packet.view::<U16>(DATA_FIELD)?.set(if is_fill_first { item.len } else { item.pointer });
-    encapsulation::fill(&mut hop.packet, end)?;
-    let reach = if item.content == Content::Frame { Reach::All } else { Reach::Satellites };
-    let output = output(hop, item)?;
-    copies::dispatch(hop, output, item.class, reach)
+    let has_fill = setting!(fixed) != 0 && len < encapsulation::zone_len();
+    let pointer =
+        if item.pointer == POINTER_NO_START && has_fill { item.len } else { item.pointer };
+    hop.packet.view::<U16>(DATA_FIELD)?.set(pointer);
+    Ok(())
 }
 
 /// The port that admitted the frame, unless that has gone down since.
 #[inline(always)]
-fn output(hop: &mut Hop, item: &Item) -> Result<Port, DropReason> {
-    let is_up = link::require_up(hop.tables, item.output);
-    match item.forwarding.mode() {
-        Mode::Datagram if is_up.is_err() => {
-            let (node, mut detour) = (NodeId(item.forwarding.selector.get()), Detour::default());
+fn working_port(hop: &mut Hop, admitted: Port) -> Result<Port, DropReason> {
+    let if_up = link::require_up(hop.tables, admitted);
+    let forwarding = &hop.packet.view::<Headers>(0)?.control.forwarding;
+    match forwarding.mode() {
+        Mode::Datagram if if_up.is_err() => {
+            let (node, mut detour) = (NodeId(selector_of(forwarding)), Detour::default());
             let port = datagram::direction(hop, node, &mut detour)?;
             hop.packet.view::<Headers>(0)?.control.forwarding.set_detour(detour);
             Ok(port)
         }
-        Mode::Label if !tunnel::is_uncopied(&item.forwarding) => is_up,
-        _ => Ok(item.output),
+        Mode::Label if !tunnel::is_uncopied(forwarding) => if_up,
+        _ => Ok(admitted),
     }
 }
 
@@ -102,7 +117,7 @@ fn take_packet(hop: &mut Hop, stage: &mut Held, slot: Slot) -> Result<Load, Stop
     if !header.is_ip && payload::is_idle(*stage.view(slot, at)) {
         let message = *stage.view::<Message>(slot, at);
         if setting!(negotiates) == 0 || !message.is_offer() {
-            return Err(Stop::Consumed);
+            return Err(Stop::CONSUMED);
         }
         hop.packet.resize(Message::LEN)?;
         *hop.packet.view(0)? = message;

@@ -16,7 +16,7 @@ use crate::{
     hop::{self, Hop, Outcome, Stop},
     link,
     maps::{INBOX, setting},
-    packet::Packet,
+    packet::{Packet, index_of},
     queue,
 };
 
@@ -43,19 +43,19 @@ pub fn collect_segment(headers: &Headers, port: Port) {
 pub fn receive(hop: &mut Hop) -> Outcome {
     hop.count_control_received();
     fecf::toggle_headers(hop)?;
-    let (port, state) = (hop.port, &hop.links.ports[hop.port.index()]);
+    let (port, state) = (hop.port, &hop.links.ports[index_of(hop.port)]);
     let headers = hop.packet.view::<Headers>(0)?;
     collect_segment(headers, port);
     let oam = headers.control.oam;
     let function = oam.function & Oam::FUNCTION;
     if function != Oam::CHECK && function != Oam::ANSWER {
-        return Err(Stop::Consumed);
+        return Err(Stop::CONSUMED);
     }
     state.last_oam.overwrite(Mac(transmute!(oam)).word());
     state.heard.take_number();
     if function == Oam::ANSWER {
         state.answers.take_number();
-        return Err(Stop::Consumed);
+        return Err(Stop::CONSUMED);
     }
     let node = setting!(node).into();
     headers.control.forwarding.origin = node;

@@ -120,7 +120,7 @@ pub fn to_copier(
     entered_here: bool,
 ) -> Outcome {
     if ports.is_empty() {
-        return Err(Stop::Consumed);
+        return Err(Stop::CONSUMED);
     }
     let order = hop.packet.view::<Order>(0)?;
     order.ports.set(ports.0);

@@ -16,7 +16,7 @@ use crate::{
     hop::{Hop, Outcome, Stop},
     link,
     maps::setting,
-    packet::Packet,
+    packet::{Packet, index_of},
     queue::{self, Carried},
     tunnel,
 };
@@ -33,7 +33,7 @@ pub fn run(packet: Packet) -> u32 {
 fn finish(hop: &mut Hop) -> Outcome {
     let order = *hop.packet.view::<Order>(0)?;
     if !PortSet(order.ports.get()).contains(hop.port) {
-        return Err(Stop::Consumed);
+        return Err(Stop::CONSUMED);
     }
     copies::unfold(&mut hop.packet)?;
     if hop.tables.satellite.get().contains(hop.port) {
@@ -79,7 +79,7 @@ fn deliver_copy(hop: &mut Hop, is_a_hop: bool) -> Result<(), DropReason> {
 fn address_to_group<H: Header>(hop: &mut Hop, is_a_hop: bool) -> Result<(), DropReason> {
     let available = hop.packet.len() - ethernet::HEADER_LEN;
     let header = hop.packet.view::<H>(ethernet::HEADER_LEN)?;
-    if header.check(available)? > hop.tables.ports[hop.port.index()].own.get().mtu.into() {
+    if header.check(available)? > hop.tables.ports[index_of(hop.port)].own.get().mtu.into() {
         return Err(DropReason::TooBig);
     }
     if header.scope() != Scope::Multicast {

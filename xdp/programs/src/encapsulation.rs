@@ -3,7 +3,7 @@
 use orbway_wire::{
     DropReason,
     ethernet::{self, Ethernet},
-    frame::{self, Channel, Forwarding, Headers, PrimaryHeader},
+    frame::{self, Channel, Headers, PrimaryHeader},
     ip::{Header, Ipv4, Ipv6},
     payload::{self, DataFieldStart, IdleHeader, Located, POINTER_LEN, PacketStart},
 };
@@ -21,32 +21,21 @@ pub fn zone_len() -> usize {
     fecf::data_end().saturating_sub(ZONE).max(1)
 }
 
-/// Writes a new frame's headers, except what belongs to its link.
+/// Writes a new frame's headers, except its forwarding field and what belongs to its link.
 #[inline(always)]
-pub fn write_headers(
-    packet: &mut Packet,
-    channel: Channel,
-    forwarding: Forwarding,
-) -> Result<(), DropReason> {
+pub fn start_frame(packet: &mut Packet, channel: Channel) -> Result<&mut Headers, DropReason> {
     let headers = packet.view::<Headers>(0)?;
     headers.ethernet.ether_type.set(setting!(ether_type));
     headers.primary = PrimaryHeader::new(0, channel, 0);
-    headers.control.forwarding = forwarding;
     headers.control.oam.zero();
     headers.control.dcn.zero();
-    Ok(())
+    Ok(headers)
 }
 
-/// Makes a frame of an IP packet of `length` octets.
+/// Makes a data field of an IP packet of `length` octets, with room for the headers before it.
 #[inline(always)]
-pub fn wrap(
-    packet: &mut Packet,
-    forwarding: Forwarding,
-    ipe: u8,
-    length: u16,
-) -> Result<(), DropReason> {
+pub fn wrap(packet: &mut Packet, ipe: u8, length: u16) -> Result<(), DropReason> {
     packet.grow_front(frame::OVERHEAD as isize)?;
-    write_headers(packet, Channel::IP, forwarding)?;
     *packet.view(DATA_FIELD)? = PacketStart::new(ipe, length);
     Ok(())
 }

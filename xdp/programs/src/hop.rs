@@ -1,5 +1,7 @@
 //! One packet's passage through this node, and the counting of its fate.
 
+use core::num::NonZeroU16;
+
 use aya_ebpf::bindings::{
     xdp_action::{XDP_ABORTED, XDP_DROP, XDP_PASS, XDP_REDIRECT},
     xdp_md,
@@ -12,32 +14,66 @@ use orbway_wire::{
 
 use crate::{
     maps::{self, DEVICES, LINKS, PATHS, TABLES, setting},
-    packet::Packet,
+    packet::{Packet, index_of, opaque},
     trace,
 };
 
-/// Why a packet goes no further in XDP.
-#[derive(Clone, Copy)]
-pub enum Stop {
-    Drop(DropReason),
-    Pass(PassReason),
+/// Why a packet goes no further in XDP: a kind, and in the low octet a reason or a verdict.
+///
+/// An enum would leave a register unset for its variants that hold nothing, which the compiler
+/// feels free to copy and the verifier does not.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Stop(NonZeroU16);
+
+impl Stop {
+    const DROP: u8 = 1;
+    const PASS: u8 = 2;
+    const CONCLUDED: u8 = 3;
     /// It was for this program, and has done its job.
-    Consumed,
-    /// Another function has counted its fate, and this is the verdict.
-    Concluded(u8),
+    pub const CONSUMED: Self = Self::concluded(XDP_DROP);
+
+    #[inline(always)]
+    const fn new(kind: u8, value: u8) -> Self {
+        match NonZeroU16::new(u16::from_be_bytes([kind, value])) {
+            Some(bits) => Self(bits),
+            None => Self(NonZeroU16::MAX),
+        }
+    }
+
+    /// Another function has counted its fate, and gave this verdict.
+    #[inline(always)]
+    pub const fn concluded(verdict: u32) -> Self {
+        Self::new(Self::CONCLUDED, verdict as u8)
+    }
+
+    #[inline(always)]
+    fn kind(self) -> u8 {
+        (self.0.get() >> 8) as u8
+    }
+
+    #[inline(always)]
+    fn value(self) -> u8 {
+        self.0.get() as u8
+    }
+
+    /// Whether the packet is for the kernel.
+    #[inline(always)]
+    pub fn is_pass(self) -> bool {
+        self.kind() == Self::PASS
+    }
 }
 
 impl From<DropReason> for Stop {
     #[inline(always)]
     fn from(reason: DropReason) -> Self {
-        Self::Drop(reason)
+        Self::new(Self::DROP, reason as u8)
     }
 }
 
 impl From<PassReason> for Stop {
     #[inline(always)]
     fn from(reason: PassReason) -> Self {
-        Self::Pass(reason)
+        Self::new(Self::PASS, reason as u8)
     }
 }
 
@@ -91,17 +127,17 @@ impl Hop {
 
     #[inline(always)]
     pub fn count_received(&mut self) {
-        self.counters[self.port.index()].received.count(self.packet.len());
+        self.counters[index_of(self.port)].received.count(self.packet.len());
     }
 
     #[inline(always)]
     pub fn count_control_received(&mut self) {
-        self.counters[self.port.index()].control_received.count(self.packet.len());
+        self.counters[index_of(self.port)].control_received.count(self.packet.len());
     }
 
     #[inline(always)]
     pub fn count_control_sent(&mut self, port: Port) {
-        self.counters[port.index()].control_sent.count(self.packet.len());
+        self.counters[index_of(port)].control_sent.count(self.packet.len());
     }
 
     /// The verdict for `outcome`, where success is a redirect.
@@ -115,39 +151,42 @@ impl Hop {
     pub fn conclude(&mut self, outcome: Outcome, success: u32) -> u32 {
         match outcome {
             Ok(()) => success,
-            Err(Stop::Consumed) => XDP_DROP,
-            Err(Stop::Concluded(verdict)) => verdict.into(),
-            Err(Stop::Pass(reason)) => {
-                self.count_passed(reason);
-                XDP_PASS
-            }
-            Err(Stop::Drop(reason)) => {
-                self.count_dropped(reason);
+            Err(stop) => self.count_stop(stop),
+        }
+    }
+
+    /// Counts why the packet goes no further, and returns the verdict that says so.
+    #[inline(always)]
+    pub fn count_stop(&mut self, stop: Stop) -> u32 {
+        let (counters, reason) = (&mut self.counters[index_of(self.port)], stop.value());
+        match stop.kind() {
+            Stop::DROP => {
+                increment(&mut counters.dropped, reason.into());
+                trace::dropped(&self.packet, self.port, reason);
                 XDP_DROP
             }
+            Stop::PASS => {
+                increment(&mut counters.passed, reason.into());
+                trace::passed(&self.packet, self.port, reason);
+                XDP_PASS
+            }
+            _ => stop.value().into(),
         }
     }
 
     #[inline(always)]
     pub fn count_dropped(&mut self, reason: DropReason) {
-        increment(&mut self.counters[self.port.index()].dropped, reason as usize);
-        trace::dropped(&self.packet, self.port, reason);
+        self.count_stop(reason.into());
     }
 
     #[inline(always)]
     pub fn count_marked(&mut self, port: Port) {
-        increment(&mut self.counters[port.index()].passed, PortCounters::MARKED);
-    }
-
-    #[inline(always)]
-    pub fn count_passed(&mut self, reason: PassReason) {
-        increment(&mut self.counters[self.port.index()].passed, reason as usize);
-        trace::passed(&self.packet, self.port, reason);
+        increment(&mut self.counters[index_of(port)].passed, PortCounters::MARKED);
     }
 
     #[inline(always)]
     pub fn count_sent(&mut self, port: Port) {
-        self.counters[port.index()].sent.count(self.packet.len());
+        self.counters[index_of(port)].sent.count(self.packet.len());
         trace::sent(&self.packet, port);
     }
 
@@ -190,7 +229,7 @@ pub fn redirect(device: Device) -> Outcome {
 
 #[inline(always)]
 fn increment(counters: &mut [u64], index: usize) {
-    if let Some(counter) = counters.get_mut(index) {
+    if let Some(counter) = counters.get_mut(opaque(index)) {
         *counter = counter.wrapping_add(1);
     }
 }

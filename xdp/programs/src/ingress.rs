@@ -50,7 +50,7 @@ pub fn receive(packet: Packet, arrival: Arrival, bank: Bank) -> u32 {
 #[inline(always)]
 fn take_link_frame(hop: &mut Hop) -> Outcome {
     match control::receive(hop) {
-        Err(Stop::Consumed) if lease::is_grant(&mut hop.packet) => lease::collect(hop, hop.port),
+        Err(Stop::CONSUMED) if lease::is_grant(&mut hop.packet) => lease::collect(hop, hop.port),
         outcome => outcome,
     }
 }
@@ -63,7 +63,7 @@ fn diagnose(packet: &mut Packet) -> Outcome {
     }
     let is_right_length = link::has_frame_length(packet.len());
     let headers = packet.view::<Headers>(0)?;
-    Err(Stop::Drop(if !is_right_length {
+    Err(Stop::from(if !is_right_length {
         DropReason::BadFrameLength
     } else if headers.primary.is_aos() && headers.primary.channel() == Channel::IDLE {
         DropReason::IdleFrame
@@ -126,7 +126,10 @@ fn deliver(hop: &mut Hop) -> Outcome {
 pub fn route_delivered(hop: &mut Hop) -> Outcome {
     match router::route(hop, Side::Satellite) {
         // The kernel must see it arrive where its own routes to the far side leave.
-        Err(Stop::Pass(reason)) => link::send_to_host(hop, reason),
+        Err(stop) if stop.is_pass() => {
+            hop.count_stop(stop);
+            link::send_to_host(hop)
+        }
         outcome => outcome,
     }
 }

@@ -4,7 +4,7 @@
 //! waits for the grants of all its branches, and then gives one to its parent in link mode. So a
 //! single node that knows nothing of grants keeps the whole tree unpacked.
 
-use aya_ebpf::bindings::{xdp_action::XDP_ABORTED, xdp_md};
+use aya_ebpf::bindings::xdp_md;
 use orbway_wire::{
     DropReason, NodeId, PathSlot, Port, SessionId,
     class::Class,
@@ -52,23 +52,22 @@ pub fn offer(packet: &mut Packet, outgoing: &Outgoing, now: u64) -> Result<Messa
     } else {
         (Ipv6::FAMILY, packet.view::<Ipv6>(ethernet::HEADER_LEN)?.source())
     };
-    if let Some(lease) = LEASES.get(outgoing.path().0.into()) {
+    if let Some(lease) = LEASES.get(outgoing.flow.path().0.into()) {
         lease.offered.overwrite(now);
     }
-    Ok(Message::offer(NodeId(setting!(node)), outgoing.path(), now, family, source))
+    Ok(Message::offer(NodeId(setting!(node)), outgoing.flow.path(), now, family, source))
 }
 
-/// Answers the offer at the start of the buffer, which came in a frame with `offered`.
+/// Answers the offer at the start of the buffer, which came in a frame with `mode` and `selector`.
 #[inline(always)]
-pub fn grant(hop: &mut Hop, offered: &Forwarding) -> Outcome {
-    Err(Stop::Concluded(orbway_grant(hop.packet.raw(), offered, hop.port.number().into()) as u8))
+pub fn grant(hop: &mut Hop, mode: Mode, selector: u16) -> Outcome {
+    let port = hop.port.number().into();
+    Err(Stop::concluded(orbway_grant(hop.packet.raw(), port, mode as u32, selector.into())))
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn orbway_grant(context: *mut xdp_md, offered: *const Forwarding, port: u32) -> u32 {
-    // SAFETY: `grant` passes a reference.
-    let Some(offered) = (unsafe { offered.as_ref() }) else { return XDP_ABORTED };
+extern "C" fn orbway_grant(context: *mut xdp_md, port: u32, came: u32, selector: u32) -> u32 {
     Hop::resume(
         context,
         Bank::Live,
@@ -76,15 +75,16 @@ extern "C" fn orbway_grant(context: *mut xdp_md, offered: *const Forwarding, por
         #[inline(always)]
         |hop| {
             let message = hop.packet.view::<Message>(0)?.granted();
-            let (output, mode, selector) = match offered.mode() {
-                Mode::Multicast => (Port::HOST, Mode::Link, offered.selector.get()),
-                mode => way_back(hop, &message, mode).ok_or(Stop::Consumed)?,
+            let (output, mode, selector) = match Mode::from_bits(came as u8) {
+                Mode::Multicast => (Port::HOST, Mode::Link, selector as u16),
+                mode => way_back(hop, &message, mode).ok_or(Stop::CONSUMED)?,
             };
             let end = ZONE + Message::LEN;
             hop.packet.resize(if setting!(fixed) != 0 { fecf::frame_end() } else { end })?;
             let (field, node) = (Class::Control.field(0), NodeId(setting!(node)));
             let forwarding = Forwarding::new(mode, selector, field, setting!(hop_limit), node);
-            encapsulation::write_headers(&mut hop.packet, Channel::LINK, forwarding)?;
+            encapsulation::start_frame(&mut hop.packet, Channel::LINK)?.control.forwarding =
+                forwarding;
             hop.packet.view::<U16>(DATA_FIELD)?.set(0);
             *hop.packet.view(ZONE)? = message;
             encapsulation::fill(&mut hop.packet, end)?;
@@ -132,7 +132,7 @@ pub fn accept(hop: &mut Hop) -> Outcome {
     {
         lease.renew(message.time.get(), queue::now());
     }
-    Err(Stop::Consumed)
+    Err(Stop::CONSUMED)
 }
 
 #[inline(always)]
@@ -153,7 +153,7 @@ pub fn note_upstream(hop: &Hop, session: SessionId) {
 #[inline(always)]
 pub fn collect(hop: &mut Hop, branch: Port) -> Outcome {
     let session = SessionId(selector_of(&hop.packet.view::<Headers>(0)?.control.forwarding));
-    let Ok(entry) = multicast::entry(hop, session) else { return Err(Stop::Consumed) };
+    let Ok(entry) = multicast::entry(hop, session) else { return Err(Stop::CONSUMED) };
     let message = hop.packet.view::<Message>(ZONE)?;
     let (is_origin, offered) = (message.origin == setting!(node), message.time.get());
     let branches = branches(hop, session);
@@ -169,13 +169,13 @@ pub fn collect(hop: &mut Hop, branch: Port) -> Outcome {
         .with(Port::HOST, has_members)
         .with(upstream, false);
     if !awaited.without(branches.add(offered, branch)).is_empty() {
-        return Err(Stop::Consumed);
+        return Err(Stop::CONSUMED);
     }
     if is_origin {
         return accept(hop);
     }
     if link::require_up(hop.tables, upstream).is_err() {
-        return Err(Stop::Consumed);
+        return Err(Stop::CONSUMED);
     }
     hop.packet.view::<Headers>(0)?.control.forwarding.origin.set(setting!(node));
     control::send(hop, upstream, FromZeros::new_zeroed())

@@ -20,6 +20,7 @@ mod egress;
 mod encapsulation;
 mod express;
 mod fecf;
+mod flow;
 mod hop;
 mod ingress;
 mod label;
@@ -80,6 +81,7 @@ fn transit(context: XdpContext) -> u32 {
 
 /// Runs on a gateway's satellite ports.
 #[xdp]
+#[inline(always)]
 pub fn orbway_sat(context: XdpContext) -> u32 {
     ingress::receive(Packet::new(context), Arrival::Gateway(Side::Satellite), Bank::Live)
 }

@@ -1,7 +1,7 @@
 //! Sending: link headers and frame counts.
 
 use orbway_wire::{
-    DropReason, Mac, PassReason, Port,
+    DropReason, Mac, Port,
     class::Class,
     counters::Links,
     ethernet::Ethernet,
@@ -14,6 +14,7 @@ use crate::{
     fecf,
     hop::{self, Hop, Outcome},
     maps::setting,
+    packet::index_of,
     queue::{self, Carried},
 };
 
@@ -41,8 +42,9 @@ pub fn has_frame_length(len: usize) -> bool {
 /// Writes all that belongs to the link of `port` into a frame.
 #[inline(always)]
 pub fn write_link_fields(headers: &mut Headers, tables: &Tables, links: &Links, port: Port) {
-    let ([first, second], channel) = (&tables.ports[port.index()].link_start, headers.channel());
-    let count = links.frame_counts[port.index()][channel.index()].take_number();
+    let index = index_of(port);
+    let ([first, second], channel) = (&tables.ports[index].link_start, headers.channel());
+    let count = links.frame_counts[index][channel.index()].take_number();
     headers.start_link(LinkStart([first.read(), second.read()]), channel, count);
 }
 
@@ -52,7 +54,7 @@ pub fn prepare(hop: &mut Hop, port: Port) -> Result<(), DropReason> {
     let is_live = hop.is_live();
     let headers = hop.packet.view(0)?;
     write_link_fields(headers, hop.tables, hop.links, port);
-    if is_live && let Some(segment) = hop.tables.outboxes[port.index()].take() {
+    if is_live && let Some(segment) = hop.tables.outboxes[index_of(port)].take() {
         headers.control.dcn = segment;
     }
     Ok(())
@@ -90,7 +92,7 @@ pub fn transmit(hop: &mut Hop, port: Port) -> Outcome {
 /// Addresses an IP packet to `mac` on the link of `port`, and counts it as sent.
 #[inline(always)]
 pub fn address(hop: &mut Hop, port: Port, mac: Mac) -> Result<(), DropReason> {
-    let own = hop.tables.ports[port.index()].own.get().mac;
+    let own = hop.tables.ports[index_of(port)].own.get().mac;
     hop.packet.view::<Ethernet>(0)?.address(mac, own);
     hop.count_sent(port);
     Ok(())
@@ -104,7 +106,6 @@ pub fn send_packet(hop: &mut Hop, port: Port, mac: Mac) -> Outcome {
 
 /// Gives the kernel an IP packet through the host interface, whose two ends share one address.
 #[inline(always)]
-pub fn send_to_host(hop: &mut Hop, reason: PassReason) -> Outcome {
-    hop.count_passed(reason);
+pub fn send_to_host(hop: &mut Hop) -> Outcome {
     send_packet(hop, Port::HOST, hop.tables.ports[Port::HOST.index()].own.get().mac)
 }

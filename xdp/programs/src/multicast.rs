@@ -2,11 +2,11 @@
 //! and the egress program makes each fit its port.
 
 use orbway_wire::{
-    DropReason, PassReason, Port, SessionId,
+    DropReason, NodeId, PassReason, Port, SessionId,
     class::Class,
     entry::Replication,
     ethernet,
-    frame::{Channel, Forwarding, Headers, Mode},
+    frame::{Channel, Headers, Mode},
     ip::{Address, Header},
     tables::GroupKey,
 };
@@ -14,14 +14,14 @@ use orbway_wire::{
 use crate::{
     copies::{self, Reach},
     fecf,
-    hop::{Hop, Outcome, Stop},
+    flow::Flow,
+    hop::{Hop, Outcome},
     ingress::Arrival,
     lease,
     maps::{self, setting},
-    packet::selector_of,
     router::Side,
     unpacker::{self, Contents},
-    uplink::{Flow, Outgoing},
+    uplink,
 };
 
 #[inline(always)]
@@ -56,16 +56,16 @@ pub fn forward(hop: &mut Hop, session: SessionId, arrival: Arrival) -> Outcome {
 
 /// Gives the gateway's own members a packet that came out of a stage.
 #[inline(always)]
-pub fn deliver(hop: &mut Hop, forwarding: &Forwarding) -> Outcome {
-    let entry = entry(hop, SessionId(selector_of(forwarding)))?;
+pub fn deliver(hop: &mut Hop, session: SessionId, origin: NodeId) -> Outcome {
+    let entry = entry(hop, session)?;
     let ports = copies::ports(hop, entry.fanout, Reach::Local);
-    let entered_here = forwarding.origin == setting!(node);
+    let entered_here = origin.0 == setting!(node);
     copies::to_copier(hop, entry.fanout, ports, Class::BestEffort, entered_here)
 }
 
-/// Routes an IP multicast packet of `length` octets into its group's session, if it has one.
+/// Puts an IP multicast packet of `length` octets into its group's session, if it has one.
 #[inline(always)]
-pub fn originate<H: Header>(hop: &mut Hop, from: Side, length: usize) -> Result<Outgoing, Stop> {
+pub fn originate<H: Header>(hop: &mut Hop, from: Side, length: usize) -> Outcome {
     let header = hop.packet.view::<H>(ethernet::HEADER_LEN)?;
     // IGMP and MLD carry the router alert option.
     if header.has_router_options() || (from == Side::Ground && header.ttl() <= 1) {
@@ -82,6 +82,6 @@ pub fn originate<H: Header>(hop: &mut Hop, from: Side, length: usize) -> Result<
     if from == Side::Ground {
         hop.packet.view::<H>(ethernet::HEADER_LEN)?.decrement_ttl();
     }
-    let flow = Flow::plain(Mode::Multicast, session.0, entry.path);
-    Ok(Outgoing::new::<H>(hop, from, (Port::HOST, flow), length)?)
+    let flow = Flow::new(Mode::Multicast, session.0, entry.path, Port::HOST);
+    uplink::send::<H>(hop, from, flow, length)
 }

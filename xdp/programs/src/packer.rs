@@ -1,15 +1,19 @@
 //! Packing: filling a lane's frame with packets, and deciding when it leaves.
 
-use aya_ebpf::helpers::generated::bpf_get_prandom_u32;
+use aya_ebpf::{
+    bindings::{xdp_action::XDP_ABORTED, xdp_md},
+    helpers::generated::bpf_get_prandom_u32,
+};
 use orbway_wire::{
     DropReason, SessionId,
     class::Class,
+    counters::Bank,
     ethernet,
-    frame::{self, Mode},
+    frame::Mode,
     lease::Message,
     payload::{IP_PREFIX_LEN, POINTER_LEN, POINTER_NO_START, PacketStart},
     shared::Word,
-    stage::{Content, Item, LANES, Lane, SLOT_LEN, Slot},
+    stage::{Content, LANES, Lane, SLOT_LEN, Slot},
 };
 
 use crate::{
@@ -19,8 +23,10 @@ use crate::{
     hop::{Hop, Outcome, Stop},
     lease,
     maps::setting,
-    multicast, pump, queue,
-    stage::{Held, StageId},
+    multicast,
+    packet::{Packet, opaque},
+    pump, queue,
+    stage::{Held, Locked, StageId},
     tunnel,
     uplink::{self, Outgoing},
 };
@@ -34,19 +40,11 @@ const LOAD: u16 = 8;
 const IDLE_SHARE: usize = 32;
 /// What the smallest IP packet takes of a zone.
 const SMALLEST: usize = IP_PREFIX_LEN + 20;
-/// The most frames that one packet spans.
-const MAX_SPAN: usize =
-    SLOT_LEN / (frame::MIN_LEN as usize - frame::OVERHEAD + IP_PREFIX_LEN - 2) + 2;
 /// Where a packet's Encapsulation Packet starts, once its header has replaced the Ethernet header's end.
 const ENCAPSULATED: usize = ethernet::HEADER_LEN - IP_PREFIX_LEN;
 
-/// What [`pack`] did.
-pub enum Packing {
-    /// The packet is in the stage, and this becomes of its buffer.
-    Staged(Outcome),
-    /// It is to go alone.
-    Declined,
-}
+/// What [`orbway_pack`] returns for a packet that is to go alone. It is no verdict.
+pub const DECLINED: u32 = 0xFF;
 
 /// The number of a lane.
 #[derive(Clone, Copy)]
@@ -55,7 +53,12 @@ struct LaneId(usize);
 impl LaneId {
     #[inline(always)]
     fn of(outgoing: &Outgoing) -> Self {
-        Self((usize::from(outgoing.path().0) + outgoing.class as usize * LANES / 4) % LANES)
+        Self((usize::from(outgoing.flow.path().0) + outgoing.class as usize * LANES / 4) % LANES)
+    }
+
+    #[inline(always)]
+    fn index(self) -> usize {
+        opaque(self.0) % LANES
     }
 
     #[inline(always)]
@@ -67,21 +70,15 @@ impl LaneId {
 /// What packets must have in common to share a frame.
 #[inline(always)]
 fn key(outgoing: &Outgoing) -> u64 {
-    let forwarding = &outgoing.forwarding;
-    let route = u64::from(outgoing.path().0) << 16 | u64::from(forwarding.selector.get());
-    let ports = match forwarding.mode() {
-        Mode::Multicast => outgoing.input,
-        _ => outgoing.output,
-    };
-    let manner = (outgoing.class as u64) << 16 | u64::from(forwarding.detour_hops) << 8;
-    route << 32 | manner | u64::from(ports.number())
+    // A session's frames do not go back by the port that their packets came by.
+    let input = if outgoing.flow.mode() == Mode::Multicast { outgoing.input.number() } else { 0 };
+    outgoing.flow.bits() | (outgoing.class as u64) << 54 | u64::from(input) << 56
 }
 
 #[inline(always)]
 fn is_forced(outgoing: &Outgoing) -> bool {
     setting!(packing) != 0
-        && (outgoing.forwarding.mode() != Mode::Multicast
-            || outgoing.encapsulated_len() > zone_len())
+        && (outgoing.flow.mode() != Mode::Multicast || outgoing.encapsulated_len() > zone_len())
 }
 
 /// Whether a frame that went straight out could overtake an earlier packet of its flow.
@@ -91,7 +88,7 @@ pub fn is_busy(outgoing: &Outgoing, id: StageId) -> bool {
     LaneId::of(outgoing).is_in(id.open_lanes()) || id.is_pumping()
 }
 
-/// Whether it is worth the lock to ask [`pack`].
+/// Whether it is worth the lock to ask [`orbway_pack`].
 #[inline(always)]
 pub fn may_share(outgoing: &Outgoing, id: StageId) -> bool {
     if is_forced(outgoing) {
@@ -103,129 +100,169 @@ pub fn may_share(outgoing: &Outgoing, id: StageId) -> bool {
         && (leaves_room || LaneId::of(outgoing).is_in(id.open_lanes()))
 }
 
-/// Puts the packet into its lane, if its path may be packed.
-#[inline(always)]
-pub fn pack(hop: &mut Hop, outgoing: &Outgoing, id: StageId) -> Result<Packing, DropReason> {
-    let mut stage = id.lock()?;
-    let (lane_id, len) = (LaneId::of(outgoing), outgoing.encapsulated_len());
-    let is_open = lane_id.is_in(stage.open_lanes.read());
-    let lane = &mut stage.lanes[lane_id.0];
-    let (slot, is_ours) = (lane.slot, is_open && lane.key == key(outgoing));
-    let spare = zone_len().saturating_sub(stage.slots.item(slot).len.into());
-
-    // The common case needs no clock, and nobody's leave: the frame has been admitted.
-    let mut now = 0;
-    let mut hold = 0;
-    if !is_ours || len > spare {
-        now = queue::now();
-        let lane = &mut stage.lanes[lane_id.0];
-        if !is_open && now.wrapping_sub(lane.last_used) > PAUSE {
-            lane.streak = 0;
-        }
-        lane.last_used = now;
-        hold = hold_time(hop, outgoing, lane.streak, now);
-        let is_loaded = lane.streak != 0 || hold != 0;
-        let may_pack = is_forced(outgoing) || lease::is_valid(outgoing.path(), now);
-        let offers = !is_forced(outgoing)
-            && is_loaded
-            && (may_pack || len + Message::LEN <= zone_len())
-            && lease::is_offer_due(outgoing.path(), now);
-        if !may_pack {
-            lane.streak = lane.streak.saturating_add(1);
-            if !offers {
-                return Ok(Packing::Declined);
+/// Puts the packet into its lane, if its path may be packed. Returns the verdict on its buffer.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn orbway_pack(context: *mut xdp_md, outgoing: *const Outgoing) -> u32 {
+    // SAFETY: the caller passes a reference. The verifier does not know that it is not null.
+    let Some(outgoing) = (unsafe { outgoing.as_ref() }) else { return XDP_ABORTED };
+    Hop::resume(
+        context,
+        Bank::Live,
+        outgoing.input,
+        #[inline(always)]
+        |hop| {
+            let mut stage = StageId::packing(&hop.packet).lock()?;
+            if !fits_open_frame(&mut stage, outgoing) {
+                return pack_with_new_frame(hop, stage, outgoing);
             }
-            uplink::admit(hop, outgoing, 1, fecf::frame_end())?;
-            hop.count_path(outgoing.path(), outgoing.unpadded_len());
-            let slot = add_alone(hop, &mut stage, outgoing)?;
-            add_offer(hop, &mut stage, slot, outgoing, now)?;
-            return Ok(Packing::Staged(pump::wake(hop, stage, now)));
-        }
-
-        let spans = is_ours && !offers && usize::from(lane.credit) < spare;
-        let unplaced = len + if offers { Message::LEN } else { 0 } - if spans { spare } else { 0 };
-        let frames = unplaced.div_ceil(zone_len());
-        if stage.slots.available() <= frames {
-            // The pump may have been lost, and this is how it comes back.
-            hop.count_dropped(DropReason::StageFull);
-            return Ok(Packing::Staged(pump::wake(hop, stage, now)));
-        }
-        uplink::admit(hop, outgoing, frames, fecf::frame_end())?;
-        if is_open && !spans {
-            close(&mut stage, lane_id);
-        }
-        if offers {
-            let slot = open(&mut stage, outgoing, now, hold);
-            stage.slots.item(slot).pointer = 0;
-            add_offer(hop, &mut stage, slot, outgoing, now)?;
-        }
-    }
-
-    hop.count_path(outgoing.path(), outgoing.unpadded_len());
-    write_prefix(hop, outgoing)?;
-    if outgoing.forwarding.mode() == Mode::Multicast {
-        add_for_local_members(hop, &mut stage, outgoing)?;
-    }
-    if orbway_fill_lane(hop.packet.raw(), outgoing, id, now, hold) != 0 {
-        return Err(DropReason::Truncated);
-    }
-    if now == 0 && (stage.slots.buffers == 0 || stage.is_pumping.read() != 0) {
-        return Ok(Packing::Staged(Err(Stop::Consumed)));
-    }
-    let now = if now == 0 { queue::now() } else { now };
-    Ok(Packing::Staged(pump::wake(hop, stage, now)))
+            // The common case needs no clock, and nobody's leave: the frame has been admitted.
+            begin(hop, &mut stage, outgoing)?;
+            fill(&mut hop.packet, &mut stage, outgoing, 0)?;
+            if stage.slots.buffers == 0 || stage.is_pumping.read() != 0 {
+                return Err(Stop::CONSUMED);
+            }
+            pump::wake(hop, stage, queue::now())
+        },
+    )
 }
 
-/// Copies the packet into its lane's open frame and as many new ones as it needs, which are
-/// opened at `now` to wait for `hold`. Returns zero if all went well.
+/// The room in the open frame of the packet's lane, if the packet may go in that.
+#[inline(always)]
+fn room(stage: &mut Held, outgoing: &Outgoing) -> usize {
+    let lane_id = LaneId::of(outgoing);
+    let Lane { key: open_key, slot, .. } = stage.lanes[lane_id.index()];
+    if lane_id.is_in(stage.open_lanes.read()) && open_key == key(outgoing) {
+        zone_len().saturating_sub(stage.slots.item(slot).len.into())
+    } else {
+        0
+    }
+}
+
+#[inline(always)]
+fn fits_open_frame(stage: &mut Held, outgoing: &Outgoing) -> bool {
+    outgoing.encapsulated_len() <= room(stage, outgoing)
+}
+
+#[inline(always)]
+fn pack_with_new_frame(hop: &mut Hop, mut stage: Locked, outgoing: &Outgoing) -> Outcome {
+    let (lane_id, len, now) = (LaneId::of(outgoing), outgoing.encapsulated_len(), queue::now());
+    let is_open = lane_id.is_in(stage.open_lanes.read());
+    let lane = &mut stage.lanes[lane_id.index()];
+    if !is_open && now.wrapping_sub(lane.last_used) > PAUSE {
+        lane.streak = 0;
+    }
+    lane.last_used = now;
+    let hold = stage
+        .unknown(hold_time(hop, outgoing, stage.lanes[lane_id.index()].streak, now) as usize)
+        as u64;
+    let lane = &mut stage.lanes[lane_id.index()];
+    let path = outgoing.flow.path();
+    let is_loaded = lane.streak != 0 || hold != 0;
+    let offers = !is_forced(outgoing) && is_loaded && lease::is_offer_due(path, now);
+    if !is_forced(outgoing) && !lease::is_valid(path, now) {
+        lane.streak = lane.streak.saturating_add(1);
+        if !offers || len + Message::LEN > zone_len() {
+            return Err(Stop::concluded(DECLINED));
+        }
+        uplink::admit(hop, outgoing, 1, fecf::frame_end())?;
+        hop.count_path(path, outgoing.unpadded_len());
+        let slot = add_alone(hop, &mut stage, outgoing)?;
+        add_offer(hop, &mut stage, slot, outgoing, now)?;
+        return pump::wake(hop, stage, now);
+    }
+
+    let (credit, room) = (usize::from(lane.credit), room(&mut stage, outgoing));
+    let spans = !offers && credit < room;
+    let unplaced = len + if offers { Message::LEN } else { 0 } - if spans { room } else { 0 };
+    let frames = unplaced.div_ceil(zone_len());
+    if stage.slots.available() <= frames {
+        // The pump may have been lost, and this is how it comes back.
+        hop.count_dropped(DropReason::StageFull);
+        return pump::wake(hop, stage, now);
+    }
+    uplink::admit(hop, outgoing, frames, fecf::frame_end())?;
+    if is_open && !spans {
+        close(&mut stage, lane_id);
+    }
+    if offers {
+        orbway_open_lane(stage.id.0, outgoing, now + hold, hold);
+        let slot = stage.lanes[lane_id.index()].slot;
+        stage.slots.item(slot).pointer = 0;
+        add_offer(hop, &mut stage, slot, outgoing, now)?;
+    }
+    begin(hop, &mut stage, outgoing)?;
+    let (mut done, mut spanned) = (0, 0);
+    // The verifier knows the zone's length, and so sees this end.
+    while done < len && spanned < SLOT_LEN + zone_len() {
+        if !lane_id.is_in(stage.open_lanes.read()) {
+            orbway_open_lane(stage.id.0, outgoing, now + hold, hold);
+        }
+        done = orbway_fill_lane(hop.packet.raw(), stage.id.0, outgoing, done as u32) as usize;
+        spanned += zone_len();
+    }
+    pump::wake(hop, stage, now)
+}
+
+/// Counts a packet that is about to go into its lane, and gives it its encapsulation header.
+#[inline(always)]
+fn begin(hop: &mut Hop, stage: &mut Held, outgoing: &Outgoing) -> Result<(), DropReason> {
+    hop.count_path(outgoing.flow.path(), outgoing.unpadded_len());
+    write_prefix(hop, outgoing)?;
+    if outgoing.flow.mode() == Mode::Multicast {
+        add_for_local_members(hop, stage, outgoing)?;
+    }
+    let lane = &mut stage.lanes[LaneId::of(outgoing).index()];
+    lane.streak = lane.streak.saturating_add(1);
+    if let Some(counts) = stage.counts() {
+        counts.octets.count(outgoing.encapsulated_len() as u64);
+    }
+    Ok(())
+}
+
+/// Copies as much as fits of the packet, from octet `done` on, into its lane's open frame.
+/// Returns how much of the packet is then in the lane.
+#[inline(always)]
+fn fill(
+    packet: &mut Packet,
+    stage: &mut Held,
+    outgoing: &Outgoing,
+    done: usize,
+) -> Result<usize, DropReason> {
+    let lane_id = LaneId::of(outgoing);
+    let slot = stage.lanes[lane_id.index()].slot;
+    let item = stage.slots.item(slot);
+    if done == 0 && item.pointer == POINTER_NO_START {
+        item.pointer = item.len;
+    }
+    item.forwarding.raise_class(outgoing.class_field);
+    let room = zone_len().saturating_sub(item.len.into());
+    let part = room.min(outgoing.encapsulated_len().saturating_sub(done));
+    stage.append(slot, packet, ENCAPSULATED + done, part)?;
+    let (lane, left) = (&mut stage.lanes[lane_id.index()], room - part);
+    lane.packets = lane.packets.wrapping_add(1);
+    if left < SMALLEST && left <= lane.credit.into() {
+        close(stage, lane_id);
+    }
+    Ok(done + part)
+}
+
+/// [`fill`], which ends the packet if it fails.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn orbway_fill_lane(
-    context: *mut aya_ebpf::bindings::xdp_md,
+    context: *mut xdp_md,
+    id: u32,
     outgoing: *const Outgoing,
-    id: StageId,
-    now: u64,
-    hold: u64,
+    done: u32,
 ) -> u32 {
-    // SAFETY: `pack` passes a reference, and holds the lock.
-    let (Some(outgoing), Some(mut stage)) = (unsafe { (outgoing.as_ref(), id.held()) }) else {
-        return 1;
+    // SAFETY: the caller passes a reference, and holds the lock.
+    let (Some(outgoing), Some(mut stage)) = (unsafe { (outgoing.as_ref(), StageId(id).held()) })
+    else {
+        return u32::MAX;
     };
-    let mut packet = crate::packet::Packet::from_raw(context);
-    let (lane_id, len) = (LaneId::of(outgoing), outgoing.encapsulated_len());
-    let lane = &mut stage.lanes[lane_id.0];
-    lane.streak = lane.streak.saturating_add(1);
-    if let Some(counts) = stage.counts() {
-        counts.octets.count(len as u64);
-    }
-    let mut done = 0;
-    for _ in 0..MAX_SPAN {
-        let slot = if lane_id.is_in(stage.open_lanes.read()) {
-            stage.lanes[lane_id.0].slot
-        } else {
-            open(&mut stage, outgoing, now, hold)
-        };
-        let item = stage.slots.item(slot);
-        if done == 0 && item.pointer == POINTER_NO_START {
-            item.pointer = item.len;
-        }
-        item.forwarding.raise_class(outgoing.forwarding.class());
-        let spare = zone_len().saturating_sub(item.len.into());
-        let part = spare.min(len - done);
-        if stage.append(slot, &mut packet, ENCAPSULATED + done, part).is_err() {
-            return 1;
-        }
-        done += part;
-        let (lane, spare) = (&mut stage.lanes[lane_id.0], spare - part);
-        lane.packets = lane.packets.wrapping_add(1);
-        if spare < SMALLEST && spare <= lane.credit.into() {
-            close(&mut stage, lane_id);
-        }
-        if done >= len {
-            break;
-        }
-    }
-    0
+    fill(&mut Packet::from_raw(context), &mut stage, outgoing, done as usize)
+        .map_or(u32::MAX, |done| done as u32)
 }
 
 /// How long a frame that opens now waits for more packets.
@@ -238,42 +275,63 @@ fn hold_time(hop: &Hop, outgoing: &Outgoing, streak: u16, now: u64) -> u64 {
     let for_load = if is_loaded || setting!(always_holds) != 0 { setting!(hold) } else { 0 };
     // At a rate that is used up, a frame's time costs nothing or saves the packet from being dropped.
     let for_rate = match outgoing.class {
-        Class::Reserved => tunnel::respite(outgoing.path(), now),
+        Class::Reserved => tunnel::respite(outgoing.flow.path(), now),
         _ if outgoing.is_copied() => 0,
-        class => queue::respite(hop, outgoing.output, class, now),
+        class => queue::respite(hop, outgoing.flow.output(), class, now),
     };
     for_rate.max(for_load)
 }
 
+/// An empty slot for the packet, in a frame that has `sequence` in `flow`.
 #[inline(always)]
-fn new_item(outgoing: &Outgoing, content: Content, pointer: u16) -> Item {
-    let Outgoing { forwarding, class, input, output, .. } = *outgoing;
-    Item { forwarding, content, class, input, output, len: 0, pointer, buffers: 1 }
+fn new_slot(
+    stage: &mut Held,
+    outgoing: &Outgoing,
+    content: Content,
+    flow: u16,
+    sequence: u32,
+) -> Slot {
+    let slot = stage.slots.allocate(content);
+    let item = stage.slots.item(slot);
+    (item.class, item.input, item.output) =
+        (outgoing.class, outgoing.input, outgoing.flow.output());
+    outgoing.write_forwarding(&mut item.forwarding, flow, sequence);
+    slot
 }
 
 /// Starts a frame in the packet's lane, which must be closed.
-#[inline(always)]
-fn open(stage: &mut Held, outgoing: &Outgoing, now: u64, hold: u64) -> Slot {
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn orbway_open_lane(
+    id: u32,
+    outgoing: *const Outgoing,
+    deadline: u64,
+    hold: u64,
+) -> u32 {
+    // SAFETY: the caller passes a reference, and holds the lock.
+    let (Some(outgoing), Some(mut stage)) = (unsafe { (outgoing.as_ref(), StageId(id).held()) })
+    else {
+        return 0;
+    };
     let (lane_id, stage_id) = (LaneId::of(outgoing), stage.id);
-    let slot = stage.slots.allocate(new_item(outgoing, Content::RelayedFrame, POINTER_NO_START));
-    let lane = &mut stage.lanes[lane_id.0];
+    let lane = &mut stage.lanes[lane_id.index()];
     if lane.flow == 0 {
         number(lane, stage_id, lane_id);
     }
-    let (flow, sequence, deadline) = (lane.flow, lane.sequence, now + hold);
+    let (flow, sequence) = (lane.flow, lane.sequence);
     lane.sequence = sequence.wrapping_add(1);
-    (lane.slot, lane.key, lane.packets) = (slot, key(outgoing), 0);
+    (lane.key, lane.packets) = (key(outgoing), 0);
     (lane.deadline, lane.is_held) = (deadline, hold != 0);
-    let forwarding = &mut stage.slots.item(slot).forwarding;
-    forwarding.flow.set(flow);
-    forwarding.sequence.set(sequence);
+    let slot = new_slot(&mut stage, outgoing, Content::RelayedFrame, flow, sequence);
+    stage.slots.item(slot).pointer = POINTER_NO_START;
+    stage.lanes[lane_id.index()].slot = slot;
 
     let others = stage.open_lanes.read();
     if others == 0 || deadline < stage.pump.next_deadline {
         stage.pump.next_deadline = deadline;
     }
     stage.open_lanes.overwrite(others | 1 << lane_id.0);
-    slot
+    1
 }
 
 /// Gives a lane its flow number: the top bit, which few paths' numbers have, then random bits that
@@ -290,9 +348,9 @@ fn number(lane: &mut Lane, stage: StageId, id: LaneId) {
 /// Makes a lane's open frame ready to leave.
 #[inline(always)]
 fn close(stage: &mut Held, id: LaneId) {
-    let slot = stage.lanes[id.0].slot;
+    let slot = stage.lanes[id.index()].slot;
     let spare = zone_len().saturating_sub(stage.slots.item(slot).len.into());
-    let lane = &mut stage.lanes[id.0];
+    let lane = &mut stage.lanes[id.index()];
     if setting!(packing) == 0 {
         let left = usize::from(lane.credit).saturating_sub(spare);
         lane.credit = (left + zone_len() / IDLE_SHARE).min(zone_len()) as u16;
@@ -311,7 +369,7 @@ pub fn flush(stage: &mut Held, now: u64) {
         stage.pump.next_deadline = u64::MAX;
         for index in 0..LANES {
             if LaneId(index).is_in(stage.open_lanes.read()) {
-                orbway_flush_lane(stage.id, index as u32, now);
+                orbway_flush_lane(stage.id.0, index as u32, now);
             }
         }
     }
@@ -319,11 +377,11 @@ pub fn flush(stage: &mut Held, now: u64) {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn orbway_flush_lane(id: StageId, index: u32, now: u64) -> u32 {
+extern "C" fn orbway_flush_lane(id: u32, index: u32, now: u64) -> u32 {
     // SAFETY: `flush` holds the lock.
-    let Some(mut stage) = (unsafe { id.held() }) else { return 0 };
+    let Some(mut stage) = (unsafe { StageId(id).held() }) else { return 0 };
     let lane_id = LaneId(index as usize % LANES);
-    let lane = &mut stage.lanes[lane_id.0];
+    let lane = &mut stage.lanes[lane_id.index()];
     let deadline = lane.deadline;
     if deadline > now {
         stage.pump.next_deadline = stage.pump.next_deadline.min(deadline);
@@ -341,7 +399,8 @@ extern "C" fn orbway_flush_lane(id: StageId, index: u32, now: u64) -> u32 {
 /// Writes the packet's encapsulation header just before it.
 #[inline(always)]
 fn write_prefix(hop: &mut Hop, outgoing: &Outgoing) -> Result<(), DropReason> {
-    *hop.packet.view(ENCAPSULATED - POINTER_LEN)? = PacketStart::new(outgoing.ipe, outgoing.length);
+    *hop.packet.view(ENCAPSULATED - POINTER_LEN)? =
+        PacketStart::new(outgoing.ipe, outgoing.length as u16);
     Ok(())
 }
 
@@ -351,12 +410,13 @@ fn add(
     hop: &mut Hop,
     stage: &mut Held,
     outgoing: &Outgoing,
-    item: Item,
+    content: Content,
+    sequence: u32,
 ) -> Result<Slot, DropReason> {
     if stage.slots.available() == 0 {
         return Err(DropReason::StageFull);
     }
-    let slot = stage.slots.allocate(item);
+    let slot = new_slot(stage, outgoing, content, outgoing.flow.path().0, sequence);
     match stage.append(slot, &mut hop.packet, ENCAPSULATED, outgoing.encapsulated_len()) {
         Ok(()) => stage.slots.push(slot),
         Err(reason) => {
@@ -374,9 +434,9 @@ fn add_for_local_members(
     stage: &mut Held,
     outgoing: &Outgoing,
 ) -> Result<(), DropReason> {
-    let entry = multicast::entry(hop, SessionId(outgoing.forwarding.selector.get()))?;
+    let entry = multicast::entry(hop, SessionId(outgoing.flow.selector()))?;
     if !copies::ports(hop, entry.fanout, copies::Reach::Local).is_empty() {
-        add(hop, stage, outgoing, new_item(outgoing, Content::Packets, 0))?;
+        add(hop, stage, outgoing, Content::Packets, 0)?;
     }
     Ok(())
 }
@@ -389,9 +449,8 @@ fn add_alone(hop: &mut Hop, stage: &mut Held, outgoing: &Outgoing) -> Result<Slo
     if lane_id.is_in(stage.open_lanes.read()) {
         close(stage, lane_id);
     }
-    let slot = add(hop, stage, outgoing, new_item(outgoing, Content::Frame, 0))?;
-    stage.slots.item(slot).forwarding.sequence.set(hop.next_in_flow(outgoing.path()));
-    Ok(slot)
+    let sequence = hop.next_in_flow(outgoing.flow.path());
+    add(hop, stage, outgoing, Content::Frame, sequence)
 }
 
 #[inline(always)]

@@ -10,7 +10,7 @@ use aya_ebpf::{
     },
     programs::XdpContext,
 };
-use orbway_wire::{DropReason, frame::Forwarding};
+use orbway_wire::{DropReason, Port, frame::Forwarding};
 use zerocopy::{FromBytes, IntoBytes, Unaligned};
 
 pub struct Packet {
@@ -171,6 +171,12 @@ impl Packet {
 #[inline(always)]
 pub fn selector_of(forwarding: &Forwarding) -> u16 {
     opaque(forwarding.selector.get().into()) as u16
+}
+
+/// A port's index. The verifier forgets the range of an octet that the compiler has put on the stack.
+#[inline(always)]
+pub fn index_of(port: Port) -> usize {
+    opaque(port.number().into()) % Port::COUNT
 }
 
 /// `value`, with all that the compiler knew of it forgotten.

@@ -50,7 +50,7 @@ pub fn wake(hop: &mut Hop, mut stage: Locked, now: u64) -> Outcome {
     let has_due_lane = stage.open_lanes.read() != 0
         && (stage.pump.next_deadline <= now || !has_alarm(&stage, now));
     if is_running(&stage, now) || (stage.slots.buffers == 0 && !has_due_lane) {
-        return Err(Stop::Consumed);
+        return Err(Stop::CONSUMED);
     }
     hop.packet.resize(hop.packet.len().min(TOKEN_LEN))?;
     start(hop, &mut stage, now)
@@ -91,7 +91,7 @@ pub fn come_round(packet: Packet) -> u32 {
         #[inline(always)]
         |hop, mut stage, generation| {
             if generation != stage.pump.generation || stage.is_pumping.read() == 0 {
-                return Err(Stop::Consumed);
+                return Err(Stop::CONSUMED);
             }
             if stage.pump.carriers == 0 {
                 return pump(&mut stage);
@@ -109,7 +109,7 @@ fn pump(stage: &mut Held) -> Outcome {
     packer::flush(stage, now);
     if stage.slots.buffers != 0 {
         stage.pump.idle_rounds = 0;
-        return call_carriers(stage).map_err(Stop::Drop);
+        return call_carriers(stage).map_err(Stop::from);
     }
     stage.pump.idle_rounds += 1;
     if stage.pump.idle_rounds < IDLE_ROUNDS {
@@ -117,7 +117,7 @@ fn pump(stage: &mut Held) -> Outcome {
     }
     stage.is_pumping.overwrite(0);
     if stage.open_lanes.read() == 0 || has_alarm(stage, now) {
-        return Err(Stop::Consumed);
+        return Err(Stop::CONSUMED);
     }
     stage.pump.alarm_seen = now;
     hop::redirect(Device::Clock)
@@ -155,7 +155,7 @@ pub fn tick(packet: Packet) -> u32 {
             stage.pump.alarm_seen = 0;
             // A pump sets the alarm again when it stops.
             if stage.open_lanes.read() == 0 || is_running(&stage, now) {
-                return Err(Stop::Consumed);
+                return Err(Stop::CONSUMED);
             }
             if stage.pump.next_deadline <= now {
                 return start(hop, &mut stage, now);

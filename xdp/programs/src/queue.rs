@@ -22,7 +22,7 @@ use crate::{
     fecf,
     hop::Hop,
     maps::{LINKS, TABLES, setting},
-    packet::Packet,
+    packet::{Packet, index_of},
 };
 
 /// The nanoseconds of backlog that the express path may add without reading the clock. After a
@@ -56,9 +56,9 @@ impl Queue {
     #[inline(always)]
     pub fn of(tables: &'static Tables, links: &'static Links, port: Port) -> Self {
         Self {
-            admission: &tables.admission[port.index()],
-            busy_until: &links.ports[port.index()].busy_until,
-            pace: tables.ports[port.index()].pace.get(),
+            admission: &tables.admission[index_of(port)],
+            busy_until: &links.ports[index_of(port)].busy_until,
+            pace: tables.ports[index_of(port)].pace.get(),
         }
     }
 

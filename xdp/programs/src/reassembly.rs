@@ -93,7 +93,7 @@ extern "C" fn orbway_reassemble(context: *mut xdp_md, addition: *const Addition)
                     return Err(reason.into());
                 }
             }
-            Err(Stop::Consumed)
+            Err(Stop::CONSUMED)
         },
     )
 }
@@ -118,7 +118,7 @@ fn extend(
     if fragment.next != Fragment::NONE
         && let Some(later) = take(stage, Search::First, fragment.next)
     {
-        let is_joined = orbway_join_slots(stage.id, fragment.slot.0.into(), later.slot.0.into());
+        let is_joined = orbway_join_slots(stage.id.0, fragment.slot.0.into(), later.slot.0.into());
         stage.slots.release(later.slot);
         fragment.next = later.next;
         if is_joined == 0 {
@@ -143,9 +143,9 @@ fn extend(
 /// Adds the octets of the slot `from` to those of `to`. Returns 1 if they fit.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn orbway_join_slots(id: StageId, to: u32, from: u32) -> u32 {
+extern "C" fn orbway_join_slots(id: u32, to: u32, from: u32) -> u32 {
     // SAFETY: `extend` holds the lock.
-    let Some(mut stage) = (unsafe { id.held() }) else { return 0 };
+    let Some(mut stage) = (unsafe { StageId(id).held() }) else { return 0 };
     let (to, from) = (Slot(to as u8), Slot(from as u8));
     let (at, len) =
         (usize::from(stage.slots.item(to).len), usize::from(stage.slots.item(from).len));
@@ -182,20 +182,20 @@ fn take(stage: &mut Held, search: Search, frame: u64) -> Option<Fragment> {
     if stage.fragment_count == 0 {
         return None;
     }
-    let index = orbway_find_fragment(stage.id, search, frame);
+    let index = orbway_find_fragment(stage.id.0, search as u32, frame);
     (index < stage.fragment_count).then(|| remove(stage, index))
 }
 
 /// The index of the fragment, or their number if there is none.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn orbway_find_fragment(id: StageId, search: Search, frame: u64) -> u32 {
+extern "C" fn orbway_find_fragment(id: u32, search: u32, frame: u64) -> u32 {
     // SAFETY: `take` holds the lock.
-    let Some(stage) = (unsafe { id.held() }) else { return u32::MAX };
+    let Some(stage) = (unsafe { StageId(id).held() }) else { return u32::MAX };
     let count = stage.fragment_count;
     for index in 0..count.min(FRAGMENTS as u32) {
         let fragment = &stage.fragments[opaque(index as usize) % FRAGMENTS];
-        if frame == if search == Search::First { fragment.first } else { fragment.next } {
+        if frame == if search == Search::First as u32 { fragment.first } else { fragment.next } {
             return index;
         }
     }
@@ -213,7 +213,7 @@ fn remove(stage: &mut Held, index: u32) -> Fragment {
 #[inline(always)]
 fn keep(hop: &mut Hop, stage: &mut Held, fragment: Fragment) {
     if stage.fragment_count as usize >= FRAGMENTS {
-        give_up(hop, stage, orbway_oldest_fragment(stage.id));
+        give_up(hop, stage, orbway_oldest_fragment(stage.id.0));
     }
     let index = opaque(stage.fragment_count as usize) % FRAGMENTS;
     stage.fragments[index] = fragment;
@@ -223,9 +223,9 @@ fn keep(hop: &mut Hop, stage: &mut Held, fragment: Fragment) {
 /// The index of the oldest, when there are as many as there can be.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn orbway_oldest_fragment(id: StageId) -> u32 {
+extern "C" fn orbway_oldest_fragment(id: u32) -> u32 {
     // SAFETY: `keep` holds the lock.
-    let Some(stage) = (unsafe { id.held() }) else { return 0 };
+    let Some(stage) = (unsafe { StageId(id).held() }) else { return 0 };
     // With the index in the low bits of the time, the verifier has one state to follow and not many.
     let mut oldest = u64::MAX;
     for (index, fragment) in stage.fragments.iter().enumerate() {

@@ -2,7 +2,7 @@
 //! need an ICMP error, fragmentation, option processing or neighbour resolution.
 
 use orbway_wire::{
-    DropReason, Mac, PassReason, Port,
+    DropReason, PassReason, Port,
     datagram::Detour,
     entry::NextHop,
     ethernet::{self, Ethernet},
@@ -14,11 +14,13 @@ use orbway_wire::{
 
 use crate::{
     chunks, datagram,
+    flow::Flow,
     hop::{Hop, Outcome, Stop},
     link,
     maps::{self, setting},
-    multicast, tunnel,
-    uplink::{self, Flow, Outgoing},
+    multicast,
+    packet::index_of,
+    tunnel, uplink,
 };
 
 /// Where an IP packet came from.
@@ -39,35 +41,19 @@ impl Side {
     }
 }
 
-/// The way out, once a packet is known to have one.
-enum Exit {
-    Ground(Port, Mac),
-    Satellite(Port, Flow),
-}
-
 /// Routes the packet behind the Ethernet header.
 #[inline(always)]
 pub fn route(hop: &mut Hop, from: Side) -> Outcome {
-    let routed = match hop.packet.view::<Ethernet>(0)?.ether_type.get() {
-        Ipv4::ETHER_TYPE => decide::<Ipv4>(hop, from)?,
-        Ipv6::ETHER_TYPE => decide::<Ipv6>(hop, from)?,
-        other if other == setting!(ether_type) => return Err(DropReason::WrongPort.into()),
-        _ => return Err(PassReason::NotRouted.into()),
-    };
-    match routed {
-        Routed::Ground(port, mac) => link::send_packet(hop, port, mac),
-        Routed::Satellite(outgoing) => uplink::send(hop, &outgoing),
+    match hop.packet.view::<Ethernet>(0)?.ether_type.get() {
+        Ipv4::ETHER_TYPE => route_as::<Ipv4>(hop, from),
+        Ipv6::ETHER_TYPE => route_as::<Ipv6>(hop, from),
+        other if other == setting!(ether_type) => Err(DropReason::WrongPort.into()),
+        _ => Err(PassReason::NotRouted.into()),
     }
 }
 
-/// A packet that only has to be sent.
-enum Routed {
-    Ground(Port, Mac),
-    Satellite(Outgoing),
-}
-
 #[inline(always)]
-fn decide<H: Header>(hop: &mut Hop, from: Side) -> Result<Routed, Stop> {
+fn route_as<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
     let available = hop.packet.len() - ethernet::HEADER_LEN;
     let addressee = hop.packet.view::<Ethernet>(0)?.destination;
     let header = hop.packet.view::<H>(ethernet::HEADER_LEN)?;
@@ -76,19 +62,16 @@ fn decide<H: Header>(hop: &mut Hop, from: Side) -> Result<Routed, Stop> {
     match header.scope() {
         Scope::Unicast => {}
         _ if from == Side::Satellite => return Err(DropReason::BadAddress.into()),
-        Scope::Multicast => {
-            return multicast::originate::<H>(hop, from, length).map(Routed::Satellite);
-        }
+        Scope::Multicast => return multicast::originate::<H>(hop, from, length),
         Scope::Link => return Err(PassReason::NotRouted.into()),
     }
-    let own_mac = hop.tables.ports[hop.port.index()].own.get().mac;
+    let own_mac = hop.tables.ports[index_of(hop.port)].own.get().mac;
     if from == Side::Ground && addressee.word() != own_mac.word() {
         return Err(PassReason::NotRouted.into());
     }
 
     let slot = fib::lookup(hop.tables.fib.get(), H::FAMILY, destination, chunks::get);
-    let mut detour = Detour::default();
-    let exit = match hop.tables.next_hops[slot.index()].get() {
+    let flow = match hop.tables.next_hops[slot.index()].get() {
         NextHop::None => return Err(PassReason::NoRoute.into()),
         NextHop::Local => return Err(PassReason::Local.into()),
         NextHop::Kernel => return Err(PassReason::KernelRoute.into()),
@@ -98,26 +81,33 @@ fn decide<H: Header>(hop: &mut Hop, from: Side) -> Result<Routed, Stop> {
         }
         NextHop::OnLink { port } => {
             let mac = maps::neighbour(&NeighbourKey::new(port, H::FAMILY, destination));
-            Exit::Ground(port, mac.ok_or(PassReason::Unresolved)?)
+            let mac = mac.ok_or(PassReason::Unresolved)?;
+            pass_on::<H>(hop, from, length, port)?;
+            return link::send_packet(hop, port, mac);
         }
-        NextHop::Router { port, mac } => Exit::Ground(port, mac),
-        NextHop::Push { port, label, path } => Exit::Satellite(
-            link::require_up(hop.tables, port)?,
-            Flow::plain(Mode::Label, label.0, path),
-        ),
-        NextHop::Datagram { node, path } => Exit::Satellite(
-            datagram::direction(hop, node, &mut detour)?,
-            Flow { mark: detour.hops, ..Flow::plain(Mode::Datagram, node.0, path) },
-        ),
-        NextHop::Tunnel { path } => {
-            let (port, flow) = tunnel::enter(hop, path)?;
-            Exit::Satellite(port, flow)
+        NextHop::Router { port, mac } => {
+            pass_on::<H>(hop, from, length, port)?;
+            return link::send_packet(hop, port, mac);
         }
+        NextHop::Push { port, label, path } => {
+            Flow::new(Mode::Label, label.0, path, link::require_up(hop.tables, port)?)
+        }
+        NextHop::Datagram { node, path } => {
+            let mut detour = Detour::default();
+            let port = datagram::direction(hop, node, &mut detour)?;
+            Flow::new(Mode::Datagram, node.0, path, port).with_detour(detour)
+        }
+        NextHop::Tunnel { path } => tunnel::enter(hop, path)?,
     };
-
     // The host interface's MTU is the satellite network's.
-    let limiting = if let Exit::Ground(port, _) = exit { port } else { Port::HOST };
-    if length > hop.tables.ports[limiting.index()].own.get().mtu.into() {
+    pass_on::<H>(hop, from, length, Port::HOST)?;
+    uplink::send::<H>(hop, from, flow, length)
+}
+
+/// Does a router's duties to a packet that must fit the MTU of `port`.
+#[inline(always)]
+fn pass_on<H: Header>(hop: &mut Hop, from: Side, length: usize, port: Port) -> Outcome {
+    if length > hop.tables.ports[index_of(port)].own.get().mtu.into() {
         return Err(from.defer(PassReason::TooBig, DropReason::TooBig));
     }
     if from != Side::Host {
@@ -130,12 +120,5 @@ fn decide<H: Header>(hop: &mut Hop, from: Side) -> Result<Routed, Stop> {
         }
         header.decrement_ttl();
     }
-    match exit {
-        Exit::Ground(port, mac) => Ok(Routed::Ground(port, mac)),
-        Exit::Satellite(port, flow) => {
-            let mut outgoing = Outgoing::new::<H>(hop, from, (port, flow), length)?;
-            outgoing.forwarding.set_detour(Detour { hops: flow.mark, ..detour });
-            Ok(Routed::Satellite(outgoing))
-        }
-    }
+    Ok(())
 }

@@ -22,7 +22,6 @@ const MAX_SPINS: u32 = 1 << 23;
 
 /// A stage's key in its maps. Those that pack come first.
 #[derive(Clone, Copy)]
-#[repr(transparent)]
 pub struct StageId(pub u32);
 
 impl StageId {
@@ -76,7 +75,7 @@ impl StageId {
     #[inline(always)]
     pub fn lock(self) -> Result<Locked, DropReason> {
         let lock = &STAGES.get(self.0).ok_or(DropReason::StageFull)?.lock;
-        if !lock.exchange_if(0, 1) && orbway_wait_for_lock(self) == 0 {
+        if !lock.exchange_if(0, 1) && orbway_wait_for_lock(self.0) == 0 {
             return Err(DropReason::StageFull);
         }
         // SAFETY: the lock has just been taken.
@@ -87,7 +86,7 @@ impl StageId {
 /// Takes a lock that is held. Returns 1 if it did.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn orbway_wait_for_lock(id: StageId) -> u32 {
+extern "C" fn orbway_wait_for_lock(id: u32) -> u32 {
     struct Wait {
         lock: &'static Shared<u64>,
         is_taken: u64,
@@ -101,7 +100,7 @@ extern "C" fn orbway_wait_for_lock(id: StageId) -> u32 {
         0
     }
 
-    let Some(stage) = STAGES.get(id.0) else { return 0 };
+    let Some(stage) = STAGES.get(id) else { return 0 };
     let mut wait = Wait { lock: &stage.lock, is_taken: 0 };
     // SAFETY: the callback has the type that the helper calls, and takes a `Wait`.
     unsafe { bpf_loop(MAX_SPINS, try_once as *mut c_void, (&raw mut wait).cast(), 0) };
@@ -129,6 +128,14 @@ impl Held {
     #[inline(always)]
     pub fn counts(&self) -> Option<&'static StageCounts> {
         STAGE_COUNTS.get(self.id.0)
+    }
+
+    /// `value`, with all that the verifier knew of it forgotten. It then takes each turn of a loop
+    /// to start from one state, and not from one for every way through the earlier turns.
+    #[inline(always)]
+    pub fn unknown(&self, value: usize) -> usize {
+        self.stage.scratch.overwrite(value as u64);
+        self.stage.scratch.read() as usize
     }
 
     /// Where octet `at` of `slot` is. A whole slot's length may be read or written from there.

@@ -3,7 +3,7 @@
 
 #![cfg_attr(not(feature = "trace"), allow(unused_variables))]
 
-use orbway_wire::{DropReason, PassReason, Port};
+use orbway_wire::Port;
 
 use crate::packet::Packet;
 
@@ -23,11 +23,11 @@ pub fn sent(packet: &Packet, port: Port) {
 }
 
 #[inline(always)]
-pub fn passed(packet: &Packet, port: Port, reason: PassReason) {
-    log!(packet, "port {} passed #{}", port, reason as u8);
+pub fn passed(packet: &Packet, port: Port, reason: u8) {
+    log!(packet, "port {} passed #{}", port, reason);
 }
 
 #[inline(always)]
-pub fn dropped(packet: &Packet, port: Port, reason: DropReason) {
-    log!(packet, "port {} dropped #{}", port, reason as u8);
+pub fn dropped(packet: &Packet, port: Port, reason: u8) {
+    log!(packet, "port {} dropped #{}", port, reason);
 }

@@ -2,6 +2,7 @@
 
 use orbway_wire::{
     DropReason, Label, PathSlot, Port, PortSet,
+    datagram::Detour,
     entry::FanoutSlot,
     frame::{Forwarding, Headers, Mode},
     shared::Word,
@@ -9,11 +10,11 @@ use orbway_wire::{
 };
 
 use crate::{
+    flow::Flow,
     hop::Hop,
     link,
     maps::{SEEN, TUNNELS, setting},
     queue,
-    uplink::Flow,
 };
 
 #[inline(always)]
@@ -23,7 +24,7 @@ fn tunnel(path: PathSlot) -> Result<&'static Tunnel, DropReason> {
 
 /// The way of a packet that enters the tunnel at `path`.
 #[inline(always)]
-pub fn enter(hop: &Hop, path: PathSlot) -> Result<(Port, Flow), DropReason> {
+pub fn enter(hop: &Hop, path: PathSlot) -> Result<Flow, DropReason> {
     let tunnel = tunnel(path)?;
     let (legs, is_reserved) = (tunnel.legs.get(), tunnel.pace.get().0 != 0);
     let (label, port) = legs.first;
@@ -31,7 +32,10 @@ pub fn enter(hop: &Hop, path: PathSlot) -> Result<(Port, Flow), DropReason> {
         Some(_) => (port, path.0, Forwarding::UNCOPIED),
         None => (link::require_up(hop.tables, port)?, label.0, legs.is_numbered.into()),
     };
-    Ok((port, Flow { mode: Mode::Label, selector, path, mark, is_reserved }))
+    let detour = Detour { hops: mark, ..Detour::default() };
+    Ok(Flow::new(Mode::Label, selector, path, port)
+        .with_detour(detour)
+        .with_reservation(is_reserved))
 }
 
 #[inline(always)]

@@ -9,7 +9,7 @@ use orbway_wire::{
     lease::Message,
     payload::{self, Located, POINTER_IDLE_ONLY, POINTER_MASK, POINTER_NO_START, PacketHeader},
     shared::Word,
-    stage::{Content, Expected, FLOWS, Item, SLOT_LEN, Slot},
+    stage::{Content, Expected, FLOWS, SLOT_LEN, Slot},
 };
 use zerocopy::network_endian::U16;
 
@@ -59,7 +59,7 @@ pub fn inspect(hop: &mut Hop) -> Result<Contents, DropReason> {
 /// Stages a frame whose FECF has been checked and removed.
 #[inline(always)]
 pub fn unpack(hop: &mut Hop) -> Outcome {
-    Err(Stop::Concluded(orbway_unpack(hop.packet.raw(), hop.port.number().into()) as u8))
+    Err(Stop::concluded(orbway_unpack(hop.packet.raw(), hop.port.number().into())))
 }
 
 #[unsafe(no_mangle)]
@@ -86,10 +86,12 @@ extern "C" fn orbway_unpack(context: *mut xdp_md, port: u32) -> u32 {
 /// An empty slot for octets of the frame.
 #[inline(always)]
 pub fn new_slot(hop: &mut Hop, stage: &mut Held, content: Content) -> Result<Slot, DropReason> {
-    let forwarding = hop.packet.view::<Headers>(0)?.control.forwarding;
-    let (class, input, output) = (Class::of_field(forwarding.class()), hop.port, Port::HOST);
-    let item = Item { forwarding, content, class, input, output, len: 0, pointer: 0, buffers: 1 };
-    Ok(stage.slots.allocate(item))
+    let forwarding = &hop.packet.view::<Headers>(0)?.control.forwarding;
+    let slot = stage.slots.allocate(content);
+    let item = stage.slots.item(slot);
+    (item.class, item.input) = (Class::of_field(forwarding.class()), hop.port);
+    item.forwarding = *forwarding;
+    Ok(slot)
 }
 
 /// The same, with the packet zone from `start` on.
@@ -148,7 +150,7 @@ fn sort(hop: &mut Hop, stage: &mut Held, now: u64) -> Result<(), DropReason> {
     }
 
     let slot = copy_zone(hop, stage, Content::Packets, tail_len)?;
-    let head = orbway_count_packets(stage.id, slot.0.into());
+    let head = orbway_count_packets(stage.id.0, slot.0.into());
     if stage.slots.item(slot).buffers == 0 {
         stage.slots.release(slot);
     } else {
@@ -174,9 +176,9 @@ const UNREADABLE: u32 = u32::MAX;
 /// is not idle fill. Returns where the whole packets end.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn orbway_count_packets(id: StageId, slot: u32) -> u32 {
+extern "C" fn orbway_count_packets(id: u32, slot: u32) -> u32 {
     // SAFETY: `sort` holds the lock.
-    let Some(mut stage) = (unsafe { id.held() }) else { return UNREADABLE };
+    let Some(mut stage) = (unsafe { StageId(id).held() }) else { return UNREADABLE };
     let slot = Slot(slot as u8);
     let item = stage.slots.item(slot);
     let len = usize::from(item.len);
@@ -195,7 +197,7 @@ extern "C" fn orbway_count_packets(id: StageId, slot: u32) -> u32 {
         if !is_idle {
             stage.slots.item(slot).buffers = count;
         }
-        at += header.packet_len;
+        at = stage.unknown(at + header.packet_len);
         if at >= len {
             return at as u32;
         }

@@ -2,71 +2,51 @@
 
 use aya_ebpf::bindings::{xdp_action::XDP_ABORTED, xdp_md};
 use orbway_wire::{
-    DropReason, NodeId, PathSlot, Port,
+    DropReason, NodeId, Port,
     class::Class,
     counters::Bank,
     ethernet,
-    frame::{self, Forwarding, Mode},
+    frame::{self, Channel, Forwarding, Mode},
     ip::Header,
     payload::IP_PREFIX_LEN,
 };
 
 use crate::{
     copies, encapsulation, fecf,
+    flow::Flow,
     hop::{Hop, Outcome, Stop},
     maps::setting,
-    packer::{self, Packing},
-    queue,
+    packer, queue,
     router::Side,
     stage::StageId,
     tunnel,
 };
 
-/// Where a new frame is going.
-#[derive(Clone, Copy)]
-pub struct Flow {
-    pub mode: Mode,
-    pub selector: u16,
-    pub path: PathSlot,
-    /// For [`Forwarding::detour_hops`].
-    pub mark: u8,
-    /// Whether the path has a reservation.
-    pub is_reserved: bool,
-}
-
-impl Flow {
-    #[inline(always)]
-    pub fn plain(mode: Mode, selector: u16, path: PathSlot) -> Self {
-        Self { mode, selector, path, mark: 0, is_reserved: false }
-    }
-}
-
 /// A packet that has been routed into the satellite network.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct Outgoing {
-    /// That of a frame for it alone, without the sequence number.
-    pub forwarding: Forwarding,
+    pub flow: Flow,
     /// The length of the IP packet.
-    pub length: u16,
-    pub input: Port,
-    /// The port to leave by, unless its frames are copied.
-    pub output: Port,
-    pub class: Class,
-    pub ipe: u8,
+    pub length: u64,
     pub bank: Bank,
+    pub input: Port,
+    pub class: Class,
+    /// For the frame's class field.
+    pub class_field: u8,
+    pub ipe: u8,
 }
 
 impl Outgoing {
     #[inline(always)]
-    pub fn new<H: Header>(
+    fn new<H: Header>(
         hop: &mut Hop,
         from: Side,
-        (output, flow): (Port, Flow),
+        flow: Flow,
         length: usize,
     ) -> Result<Self, DropReason> {
         let header = hop.packet.view::<H>(ethernet::HEADER_LEN)?;
-        let class = if flow.is_reserved {
+        let class = if flow.is_reserved() {
             Class::Reserved
         } else if from == Side::Host && hop.tables.control.get().contains(header.dscp()) {
             Class::Control
@@ -75,48 +55,61 @@ impl Outgoing {
         } else {
             Class::BestEffort
         };
-        let (field, origin) = (class.field(header.precedence()), NodeId(setting!(node)));
-        let mut forwarding =
-            Forwarding::new(flow.mode, flow.selector, field, setting!(hop_limit), origin);
-        forwarding.detour_hops = flow.mark;
-        forwarding.flow.set(flow.path.0);
-        let (input, bank) = (hop.port, hop.bank);
-        Ok(Self { forwarding, length: length as u16, input, output, class, ipe: H::IPE, bank })
+        let (bank, input, class_field) = (hop.bank, hop.port, class.field(header.precedence()));
+        let flow = flow.whole();
+        Ok(Self { bank, flow, length: length as u64, input, class, class_field, ipe: H::IPE })
     }
 
+    /// The forwarding field of a frame for it, with the frame's flow and its number in that.
     #[inline(always)]
-    pub fn path(&self) -> PathSlot {
-        PathSlot(self.forwarding.flow.get())
+    pub fn write_forwarding(&self, field: &mut Forwarding, flow: u16, sequence: u32) {
+        let (mode, selector) = (self.flow.mode(), self.flow.selector());
+        let origin = NodeId(setting!(node));
+        *field = Forwarding::new(mode, selector, self.class_field, setting!(hop_limit), origin);
+        field.set_detour(self.flow.detour());
+        field.flow.set(flow);
+        field.sequence.set(sequence);
     }
 
     /// What it takes of a packet zone.
     #[inline(always)]
     pub fn encapsulated_len(&self) -> usize {
-        IP_PREFIX_LEN + usize::from(self.length)
+        IP_PREFIX_LEN + self.length as usize
     }
 
     /// The length of a frame for it alone, with the Ethernet header and without padding.
     #[inline(always)]
     pub fn unpadded_len(&self) -> usize {
-        ethernet::HEADER_LEN + frame::OVERHEAD + usize::from(self.length)
+        ethernet::HEADER_LEN + frame::OVERHEAD + self.length as usize
     }
 
     /// Whether its frames go to several ports, each of which admits them for itself.
     #[inline(always)]
     pub fn is_copied(&self) -> bool {
-        self.forwarding.mode() == Mode::Multicast || tunnel::is_uncopied(&self.forwarding)
+        match self.flow.mode() {
+            Mode::Multicast => true,
+            Mode::Label => self.flow.detour().hops == Forwarding::UNCOPIED,
+            _ => false,
+        }
     }
 }
 
-/// Sends the packet.
+/// Sends an IP packet of `length` octets.
 #[inline(always)]
-pub fn send(hop: &mut Hop, outgoing: &Outgoing) -> Outcome {
-    Err(Stop::Concluded(orbway_uplink(hop.packet.raw(), outgoing) as u8))
+pub fn send<H: Header>(hop: &mut Hop, from: Side, flow: Flow, length: usize) -> Outcome {
+    let (outgoing, context) = (Outgoing::new::<H>(hop, from, flow, length)?, hop.packet.raw());
+    if hop.is_live() && packer::may_share(&outgoing, StageId::packing(&hop.packet)) {
+        let verdict = packer::orbway_pack(context, &outgoing);
+        if verdict != packer::DECLINED {
+            return Err(Stop::concluded(verdict));
+        }
+    }
+    Err(Stop::concluded(orbway_send_alone(context, &outgoing)))
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn orbway_uplink(context: *mut xdp_md, outgoing: *const Outgoing) -> u32 {
+extern "C" fn orbway_send_alone(context: *mut xdp_md, outgoing: *const Outgoing) -> u32 {
     // SAFETY: `send` passes a reference. The verifier does not know that it is not null.
     let Some(outgoing) = (unsafe { outgoing.as_ref() }) else { return XDP_ABORTED };
     Hop::resume(
@@ -124,16 +117,7 @@ extern "C" fn orbway_uplink(context: *mut xdp_md, outgoing: *const Outgoing) -> 
         outgoing.bank,
         outgoing.input,
         #[inline(always)]
-        |hop| {
-            let id = StageId::packing(&hop.packet);
-            if hop.is_live() && packer::may_share(outgoing, id) {
-                match packer::pack(hop, outgoing, id)? {
-                    Packing::Staged(outcome) => return outcome,
-                    Packing::Declined => {}
-                }
-            }
-            send_alone(hop, outgoing, id)
-        },
+        |hop| send_alone(hop, outgoing),
     )
 }
 
@@ -147,12 +131,18 @@ pub fn admit(
     frame_len: usize,
 ) -> Result<(), DropReason> {
     if outgoing.class == Class::Reserved {
-        tunnel::police(hop, outgoing.path(), frames * (frame_len - ethernet::HEADER_LEN))?;
+        tunnel::police(hop, outgoing.flow.path(), frames * (frame_len - ethernet::HEADER_LEN))?;
     }
     if outgoing.is_copied() {
         return Ok(());
     }
-    queue::admit(hop, outgoing.output, outgoing.class, frames * frame_len, queue::Carried::Packet)
+    queue::admit(
+        hop,
+        outgoing.flow.output(),
+        outgoing.class,
+        frames * frame_len,
+        queue::Carried::Packet,
+    )
 }
 
 /// The length on the link of a frame for the packet alone.
@@ -162,19 +152,20 @@ pub fn frame_len(outgoing: &Outgoing) -> usize {
 }
 
 #[inline(always)]
-fn send_alone(hop: &mut Hop, outgoing: &Outgoing, id: StageId) -> Outcome {
-    let frame_len = frame_len(outgoing);
+fn send_alone(hop: &mut Hop, outgoing: &Outgoing) -> Outcome {
+    let (id, frame_len) = (StageId::packing(&hop.packet), frame_len(outgoing));
     admit(hop, outgoing, 1, frame_len)?;
-    hop.count_path(outgoing.path(), outgoing.unpadded_len());
-    hop.packet.resize(ethernet::HEADER_LEN + usize::from(outgoing.length))?;
+    hop.count_path(outgoing.flow.path(), outgoing.unpadded_len());
+    hop.packet.resize(ethernet::HEADER_LEN + outgoing.length as usize)?;
     // A small packet often comes in a buffer too small to pad. It then gets one from the loop.
     let must_wait = hop.is_live() && packer::is_busy(outgoing, id);
     if must_wait || hop.packet.resize(frame_len - frame::OVERHEAD).is_err() {
         return packer::stage_alone(hop, outgoing, id);
     }
-    let mut forwarding = outgoing.forwarding;
-    forwarding.sequence.set(hop.next_in_flow(outgoing.path()));
-    encapsulation::wrap(&mut hop.packet, forwarding, outgoing.ipe, outgoing.length)?;
+    encapsulation::wrap(&mut hop.packet, outgoing.ipe, outgoing.length as u16)?;
+    let (path, sequence) = (outgoing.flow.path(), hop.next_in_flow(outgoing.flow.path()));
+    let headers = encapsulation::start_frame(&mut hop.packet, Channel::IP)?;
+    outgoing.write_forwarding(&mut headers.control.forwarding, path.0, sequence);
     encapsulation::fill(&mut hop.packet, outgoing.unpadded_len())?;
-    copies::dispatch(hop, outgoing.output, outgoing.class, copies::Reach::All)
+    copies::dispatch(hop, outgoing.flow.output(), outgoing.class, copies::Reach::All)
 }

@@ -110,6 +110,19 @@ pub enum Mode {
     Multicast = 3,
 }
 
+impl Mode {
+    /// The mode in the low two bits.
+    #[inline(always)]
+    pub const fn from_bits(bits: u8) -> Self {
+        match bits & 3 {
+            0 => Self::Link,
+            1 => Self::Label,
+            2 => Self::Datagram,
+            _ => Self::Multicast,
+        }
+    }
+}
+
 /// The part of the extended control field that travels with the frame from end to end.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -169,12 +182,7 @@ impl Forwarding {
     /// How the frame is forwarded.
     #[inline(always)]
     pub const fn mode(&self) -> Mode {
-        match self.kind & 3 {
-            0 => Mode::Link,
-            1 => Mode::Label,
-            2 => Mode::Datagram,
-            _ => Mode::Multicast,
-        }
+        Mode::from_bits(self.kind)
     }
 
     /// The traffic class, 0 to 7.

@@ -173,9 +173,10 @@ impl Slots {
         SLOTS.saturating_sub(self.in_use.into())
     }
 
-    /// Takes a free slot, of which there must be one. The last to be freed is likely in the cache.
+    /// Takes a free slot, of which there must be one, and makes it empty.
+    /// The last to be freed is likely in the cache.
     #[inline(always)]
-    pub fn allocate(&mut self, item: Item) -> Slot {
+    pub fn allocate(&mut self, content: Content) -> Slot {
         let slot = match self.free_count.checked_sub(1) {
             Some(last) => {
                 self.free_count = last;
@@ -185,7 +186,8 @@ impl Slots {
             None => Slot(self.in_use as u8),
         };
         self.in_use = self.in_use.wrapping_add(1);
-        *self.item(slot) = item;
+        let item = self.item(slot);
+        (item.content, item.len, item.pointer, item.buffers) = (content, 0, 0, 1);
         slot
     }
 
@@ -251,6 +253,8 @@ pub struct Stage {
     pub open_lanes: Shared<u64>,
     /// 1 while the pump runs. Then some of what the stage held may not have left yet.
     pub is_pumping: Shared<u64>,
+    /// A number that is put here and read back has no range that the verifier knows of.
+    pub scratch: Shared<u64>,
     /// Its pump.
     pub pump: Pump,
     /// How many of [`Self::fragments`] there are.
