@@ -14,25 +14,16 @@ use aya::{
 };
 use aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_DEVMAP;
 use orbway_kernel::{IfIndex, XdpMode};
-use orbway_wire::{
-    Port, PortSet,
-    entry::FanoutSlot,
-    shared::Word,
-    stage::{BATCHES, batch_fanout},
-    tables::Device,
-};
+use orbway_wire::{Port, PortSet, entry::FanoutSlot, shared::Word, tables::Device};
 
 use crate::{Dataplane, Error, Result, object::Program, sys};
 
-/// A device map of `devices`, each of which runs `program` on its copies.
-fn device_map(
-    devices: impl Iterator<Item = IfIndex>,
-    program: Option<&ProgramFd>,
-) -> Result<MapData> {
-    let map = sys::inner_map("fanout", BPF_MAP_TYPE_DEVMAP, 8, FanoutSlot::DEVICES, 0)?;
+/// A device map for a broadcast to `devices`, each with the program that it runs on its copy.
+pub fn device_map(devices: &[(IfIndex, Option<&ProgramFd>)]) -> Result<MapData> {
+    let map = sys::inner_map("fanout", BPF_MAP_TYPE_DEVMAP, 8, devices.len().max(1), 0)?;
     let mut map = Map::DevMap(map);
     let mut entries = DevMap::try_from(&mut map)?;
-    for (key, index) in (0..).zip(devices) {
+    for (key, &(index, program)) in (0..).zip(devices) {
         entries.set(key, index.0, program, 0)?;
     }
     match map {
@@ -52,16 +43,6 @@ impl Fanouts {
 
     pub fn new(outer: MapData) -> Self {
         Self { outer, slots: HashMap::new() }
-    }
-
-    /// Makes the fan-outs that copy a pump: each has the loop's interface several times.
-    pub fn add_batches(&self, interface: IfIndex) -> Result<()> {
-        let mut maps = Vec::new();
-        for (index, &size) in BATCHES.iter().enumerate() {
-            let devices = std::iter::repeat_n(interface, size as usize);
-            maps.push((batch_fanout(index), device_map(devices, None)?));
-        }
-        sys::set_inner_maps(&self.outer, maps.iter().map(|(slot, map)| (slot.0.into(), map)))
     }
 
     fn acquire(
@@ -98,7 +79,7 @@ impl Fanouts {
 
     /// Returns when every packet that is being processed now has left.
     pub fn wait_for_packets(&self) -> Result<()> {
-        let empty = device_map(std::iter::empty(), None)?;
+        let empty = device_map(&[])?;
         sys::set_inner_maps(&self.outer, [(FanoutSlot::EMPTY.0.into(), &empty)])
     }
 }
@@ -115,7 +96,10 @@ impl Dataplane {
             self.start_copier()?;
         }
         let slot = self.fanouts.acquire(ports, || {
-            device_map(outputs.into_values(), Some(&self.object.program(Program::Egress)?))
+            let egress = self.object.program(Program::Egress)?;
+            device_map(
+                &outputs.into_values().map(|index| (index, Some(&egress))).collect::<Vec<_>>(),
+            )
         })?;
         self.tables.ports_of(slot).set(ports);
         Ok(slot)

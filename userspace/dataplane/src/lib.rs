@@ -99,6 +99,7 @@ pub fn verify_object(bytes: &[u8]) -> Result<()> {
         Program::Ground,
         Program::Host,
         Program::Egress,
+        Program::Carrier,
         Program::Copier,
         Program::Loop,
         Program::Clock,
@@ -221,12 +222,7 @@ impl Dataplane {
         }
         self.refresh_ports(&self.wiring.netlink.interfaces()?);
         self.publish_dscps();
-        if let Some(pair) = &self.wiring.pump_loop {
-            self.devices.set(Device::Loop.key(), pair.outer.index.0, None, 0)?;
-            self.devices.set(Device::Clock.key(), pair.inner.index.0, None, 0)?;
-            self.fanouts.add_batches(pair.outer.index)?;
-        }
-        Ok(())
+        self.connect_loop()
     }
 
     /// Puts the programs on the interfaces, each in one step, and removes whatever an earlier

@@ -12,7 +12,7 @@ use aya::{
     programs::{ProgramFd, Xdp},
 };
 use orbway_kernel::{Context, DetachedMount};
-use orbway_wire::{fib, tables, tunnel};
+use orbway_wire::{fib, stage, tables, tunnel};
 use zerocopy::IntoBytes;
 
 use crate::{Error, NodeSpec, PortKind, Result, paths, spec::Surroundings};
@@ -35,6 +35,7 @@ pub enum Program {
     Ground,
     Host,
     Egress,
+    Carrier,
     Copier,
     Loop,
     Clock,
@@ -68,6 +69,7 @@ impl Program {
             Self::Ground => "orbway_ground",
             Self::Host => "orbway_host",
             Self::Egress => "orbway_egress",
+            Self::Carrier => "orbway_carrier",
             Self::Copier => "orbway_copier",
             Self::Loop => "orbway_loop",
             Self::Clock => "orbway_clock",
@@ -166,6 +168,7 @@ impl Object {
                 .map_max_entries("traffic_v1", slots)
                 .map_max_entries("stages_v1", stages.max(1))
                 .map_max_entries("staged_v1", stages.max(1))
+                .map_max_entries("batches", if_gateway(stage::BATCH_KEYS))
                 .map_max_entries("leases", if_gateway(slots as usize))
                 .map_max_entries("tunnels", tunnels)
                 .map_max_entries("seen_v1", seen)

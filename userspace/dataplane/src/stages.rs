@@ -1,12 +1,13 @@
-//! Reading what the programs have packed and unpacked.
+//! A gateway's stages: giving them their loop, and reading what they have packed and unpacked.
 
 use orbway_wire::{
-    NodeId,
+    NodeId, Port,
     shared::Word,
-    stage::{self, StageCounts},
+    stage::{self, BATCHES, StageCounts, batch_key},
+    tables::Device,
 };
 
-use crate::{Dataplane, PathKey};
+use crate::{Dataplane, PathKey, Result, fanout::device_map, object::Program, sys};
 
 /// A place where a flow's frames were missing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +53,27 @@ fn last_gaps(stages: &[StageCounts]) -> Vec<Gap> {
 }
 
 impl Dataplane {
+    /// Makes the device maps by which tokens go round the loop and are copied.
+    pub(crate) fn connect_loop(&mut self) -> Result<()> {
+        let Some(pair) = &self.wiring.pump_loop else { return Ok(()) };
+        self.devices.set(Device::Loop.key(), pair.outer.index.0, None, 0)?;
+        self.devices.set(Device::Clock.key(), pair.inner.index.0, None, 0)?;
+        let (filler, back) = (self.object.program(Program::Carrier)?, (pair.outer.index, None));
+        let mut batches = Vec::new();
+        for (&port, wired) in &self.wiring.ports {
+            self.devices.set(Device::FromLoop(port).key(), wired.output().0, Some(&filler), 0)?;
+            let carrier = if port == Port::HOST { back } else { (wired.output(), Some(&filler)) };
+            for (index, &size) in BATCHES.iter().enumerate() {
+                // The kernel gives the original, which is the pump, to the last device.
+                let mut devices = vec![carrier; size as usize];
+                devices.push(back);
+                batches.push((batch_key(port, index), device_map(&devices)?));
+            }
+        }
+        let outer = self.object.data("batches")?;
+        sys::set_inner_maps(&outer, batches.iter().map(|(key, map)| (*key, map)))
+    }
+
     /// The counts of all stages together.
     pub fn packing_counts(&self) -> PackingCounts {
         let all = self.stage_counts.all();

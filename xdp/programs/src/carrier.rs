@@ -1,7 +1,9 @@
 //! What a carrier takes out of a stage, and where it goes with it.
 
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use orbway_wire::{
     DropReason, NodeId, Port, SessionId,
+    counters::Bank,
     datagram::Detour,
     ethernet::{self, Ethernet},
     frame::{Channel, Headers, Mode},
@@ -20,12 +22,14 @@ use crate::{
     ingress, lease, link,
     maps::setting,
     multicast,
-    packet::{opaque, selector_of},
+    packet::{Packet, selector_of},
+    pump, router,
     stage::{Held, Locked},
     tunnel,
 };
 
 /// What a carrier has taken from a slot of packets.
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Load {
     Packet,
     /// An offer to pack, at the start of the buffer.
@@ -61,16 +65,83 @@ fn carry_frame(hop: &mut Hop, mut stage: Locked, slot: Slot, reach: Reach) -> Ou
 fn carry_packet(hop: &mut Hop, mut stage: Locked, slot: Slot) -> Outcome {
     let forwarding = &stage.slots.item(slot).forwarding;
     let (mode, selector, origin) = (forwarding.mode(), forwarding.selector, forwarding.origin);
+    let start = stage.slots.item(slot).pointer;
     let taken = take_packet(hop, &mut stage, slot);
+    if taken == Ok(Load::Packet) {
+        count_octets(&mut stage, slot, start);
+    } else if taken == Err(DropReason::BadEncapsulation.into())
+        && let Some(counts) = stage.counts()
+    {
+        counts.undelivered.count(1);
+    }
     stage.slots.advance();
     drop(stage);
     match taken? {
         Load::Packet if mode == Mode::Multicast => {
-            let session = SessionId(opaque(selector.get().into()) as u16);
-            multicast::deliver(hop, session, NodeId(origin.get()))
+            multicast::deliver(hop, SessionId(selector.get()), NodeId(origin.get()))
         }
         Load::Packet => ingress::route_delivered(hop),
         Load::Offer => lease::grant(hop, mode, selector.get()),
+    }
+}
+
+/// Fills a carrier that was sent straight to a port, if the oldest load is an ordinary one for that
+/// port. It runs as a device map's program, and lets through all that is no token.
+#[inline(always)]
+pub fn fill_at_port(mut packet: Packet) -> u32 {
+    if !pump::is_token(&mut packet) {
+        return XDP_PASS;
+    }
+    let ifindex = packet.egress_ifindex();
+    let Some(mut hop) = Hop::new(packet, ifindex, Bank::Live) else { return XDP_DROP };
+    let Ok(mut stage) = pump::lock_running_stage(&mut hop.packet) else { return XDP_DROP };
+    pump::note_arrival(&mut stage);
+    let Some(slot) = stage.slots.front().filter(|_| stage.pump.run != 0) else { return XDP_DROP };
+    let item = stage.slots.item(slot);
+    let is_unicast = item.forwarding.mode() != Mode::Multicast;
+    if item.content == Content::Packets {
+        let at = item.pointer;
+        if is_unicast && take_for_ground(&mut hop, &mut stage, slot).is_ok() {
+            stage.slots.advance();
+            return XDP_PASS;
+        }
+        stage.slots.item(slot).pointer = at;
+    } else if is_unicast
+        && !tunnel::is_uncopied(&item.forwarding)
+        && link::require_up(hop.tables, item.output) == Ok(hop.port)
+    {
+        let end = ZONE + usize::from(item.len);
+        let taken = take_frame(&mut hop, &mut stage, slot);
+        stage.slots.advance();
+        drop(stage);
+        let port = hop.port;
+        let sent = taken
+            .and_then(|()| encapsulation::fill(&mut hop.packet, end))
+            .and_then(|()| link::stamp(&mut hop, port));
+        return hop.conclude(sent.map_err(Stop::from), XDP_PASS);
+    }
+    // The rest of the batch is dropped, and the next comes round the loop.
+    stage.pump.run = 0;
+    XDP_DROP
+}
+
+/// Takes the slot's next packet, if it is to leave by the hop's port, and makes it ready for that.
+#[inline(always)]
+fn take_for_ground(hop: &mut Hop, stage: &mut Held, slot: Slot) -> Outcome {
+    let start = stage.slots.item(slot).pointer;
+    if take_packet(hop, stage, slot)? != Load::Packet {
+        return Err(Stop::CONSUMED);
+    }
+    router::route_to_own_port(hop)?;
+    count_octets(stage, slot, start);
+    Ok(())
+}
+
+/// Counts what has been taken from a slot of packets since `start`.
+#[inline(always)]
+fn count_octets(stage: &mut Held, slot: Slot, start: u16) {
+    if let Some(counts) = stage.counts() {
+        counts.octets.count(stage.slots.item(slot).pointer.wrapping_sub(start).into());
     }
 }
 
@@ -113,7 +184,6 @@ fn take_packet(hop: &mut Hop, stage: &mut Held, slot: Slot) -> Result<Load, Stop
     let at = usize::from(stage.slots.item(slot).pointer);
     let header = PacketHeader::read(stage.view(slot, at)).ok_or(DropReason::BadEncapsulation)?;
     stage.slots.item(slot).pointer = (at + header.packet_len) as u16;
-    let counts = stage.counts().filter(|_| setting!(packing) != 0);
     if !header.is_ip && payload::is_idle(*stage.view(slot, at)) {
         let message = *stage.view::<Message>(slot, at);
         if setting!(negotiates) == 0 || !message.is_offer() {
@@ -126,10 +196,6 @@ fn take_packet(hop: &mut Hop, stage: &mut Held, slot: Slot) -> Result<Load, Stop
 
     let start = header.header_len + 1;
     let ether_type = encapsulation::ether_type(*stage.view(slot, at + header.header_len));
-    if let Some(counts) = counts {
-        counts.octets.count(header.packet_len as u64);
-        counts.undelivered.count((!header.is_ip || ether_type.is_err()).into());
-    }
     if !header.is_ip || header.packet_len <= start {
         return Err(DropReason::BadEncapsulation.into());
     }

@@ -7,7 +7,6 @@ use orbway_wire::{
     counters::Bank,
     frame::{Headers, Mode, Oam},
     mailbox::Received,
-    tables::Device,
 };
 use zerocopy::transmute;
 
@@ -70,7 +69,7 @@ pub fn send(hop: &mut Hop, port: Port, oam: Oam) -> Outcome {
     hop.packet.view::<Headers>(0)?.control.oam = oam;
     fecf::toggle_headers(hop)?;
     hop.count_control_sent(port);
-    hop::redirect(Device::Output(port))
+    hop::redirect(hop.output(port))
 }
 
 /// Sends a frame that the daemon made, by the port that its destination address names.

@@ -5,7 +5,6 @@
 //! one round. So that other frames need none, every broadcast is made in a round of its own: at the
 //! end of a veth pair, the copier.
 
-use aya_ebpf::bindings::BPF_F_BROADCAST;
 use orbway_wire::{
     DropReason, Port, PortSet, SessionId,
     class::Class,
@@ -24,7 +23,7 @@ use crate::{
     egress,
     hop::{self, Hop, Outcome, Stop},
     link,
-    maps::{FANOUTS, setting},
+    maps::{self, FANOUTS, setting},
     multicast,
     packet::{Packet, selector_of},
     tunnel,
@@ -101,7 +100,7 @@ pub fn send(hop: &mut Hop, fanout: FanoutSlot, ports: PortSet, class: Class) -> 
         Some(port) if hop.tables.satellite.get().within(ports).contains(port) => {
             hop.port = port;
             egress::finish_frame(hop, class == Class::Reserved)?;
-            hop::redirect(Device::Output(port))
+            hop::redirect(hop.output(port))
         }
         _ => {
             let origin = hop.packet.view::<Headers>(0)?.control.forwarding.origin;
@@ -142,18 +141,9 @@ pub fn copy(packet: Packet) -> u32 {
         |hop| {
             let fanout = FanoutSlot(hop.packet.view::<Order>(0)?.fanout.get());
             fold(&mut hop.packet)?;
-            Ok(broadcast(fanout)?)
+            Ok(maps::broadcast(FANOUTS.get(fanout.0.into()))?)
         },
     )
-}
-
-/// Has the kernel copy the packet to each device of `fanout`.
-#[inline(always)]
-pub fn broadcast(fanout: FanoutSlot) -> Result<(), DropReason> {
-    match FANOUTS.get(fanout.0.into()).map(|devices| devices.redirect(0, BPF_F_BROADCAST.into())) {
-        Some(Ok(_)) => Ok(()),
-        _ => Err(DropReason::PortDown),
-    }
 }
 
 /// Gets a frame past the kernel's length check on copies.

@@ -9,14 +9,16 @@ use orbway_wire::{
 
 use crate::{
     hop::{Hop, Outcome},
-    link, queue,
+    link,
+    packet::opaque,
+    queue,
 };
 
 /// The port towards `destination`.
 #[inline(always)]
 pub fn direction(hop: &Hop, destination: NodeId, detour: &mut Detour) -> Result<Port, DropReason> {
     let tables = hop.tables;
-    let entry = |node: NodeId| tables.destinations[usize::from(node.0)].get();
+    let entry = |node: NodeId| tables.destinations[opaque(node.0.into()) % (1 << 16)].get();
     let ways = entry(destination)
         .or_else(|| entry(NodeId::DEFAULT))
         .ok_or(DropReason::UnknownDestination)?;

@@ -89,6 +89,10 @@ pub struct Hop {
     pub links: &'static Links,
     counters: &'static mut Counters,
     pub bank: Bank,
+    /// Whether the packet has come round the loop.
+    pub is_in_loop: bool,
+    /// The port that a unicast packet or frame was sent by, once it has been. Else the host's.
+    pub sent_by: Port,
 }
 
 impl Hop {
@@ -107,6 +111,8 @@ impl Hop {
             links: LINKS.get(bank as u32)?,
             counters: maps::counters(bank)?,
             bank,
+            is_in_loop: false,
+            sent_by: Port::HOST,
         })
     }
 
@@ -188,6 +194,12 @@ impl Hop {
     pub fn count_sent(&mut self, port: Port) {
         self.counters[index_of(port)].sent.count(self.packet.len());
         trace::sent(&self.packet, port);
+    }
+
+    /// The device that sends the packet by `port`.
+    #[inline(always)]
+    pub fn output(&self, port: Port) -> Device {
+        if self.is_in_loop { Device::FromLoop(port) } else { Device::Output(port) }
     }
 
     /// Whether the packet will really be sent, and is no test packet.

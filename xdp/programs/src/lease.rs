@@ -74,6 +74,7 @@ extern "C" fn orbway_grant(context: *mut xdp_md, port: u32, came: u32, selector:
         Port::from_bits(port as u8),
         #[inline(always)]
         |hop| {
+            hop.is_in_loop = true;
             let message = hop.packet.view::<Message>(0)?.granted();
             let (output, mode, selector) = match Mode::from_bits(came as u8) {
                 Mode::Multicast => (Port::HOST, Mode::Link, selector as u16),

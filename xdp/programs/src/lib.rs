@@ -53,6 +53,7 @@ use crate::{ingress::Arrival, packet::Packet, router::Side};
 /// Runs on the ports of a node that does not route IP. Compiled apart from IP routing, it keeps
 /// its values in registers, and loads in a fraction of the time.
 #[xdp]
+#[inline(always)]
 pub fn orbway_transit(context: XdpContext) -> u32 {
     express::forward::<false>(Packet::new(XdpContext::new(context.ctx)))
         .unwrap_or_else(|| transit(context))
@@ -60,6 +61,7 @@ pub fn orbway_transit(context: XdpContext) -> u32 {
 
 /// The same where frames have a FECF.
 #[xdp]
+#[inline(always)]
 pub fn orbway_checked(context: XdpContext) -> u32 {
     express::forward::<true>(Packet::new(XdpContext::new(context.ctx)))
         .unwrap_or_else(|| transit(context))
@@ -88,12 +90,14 @@ pub fn orbway_sat(context: XdpContext) -> u32 {
 
 /// Runs on ground ports.
 #[xdp]
+#[inline(always)]
 pub fn orbway_ground(context: XdpContext) -> u32 {
     ingress::receive(Packet::new(context), Arrival::Gateway(Side::Ground), Bank::Live)
 }
 
 /// Runs on what the node's own IP stack sends, and on the test packets of `route get`.
 #[xdp]
+#[inline(always)]
 pub fn orbway_host(context: XdpContext) -> u32 {
     let packet = Packet::new(context);
     // Only a test run starts with metadata.
@@ -103,54 +107,70 @@ pub fn orbway_host(context: XdpContext) -> u32 {
 
 /// Runs on each copy of a frame, at the port that it leaves by.
 #[xdp(map = "devmap")]
+#[inline(always)]
 pub fn orbway_egress(context: XdpContext) -> u32 {
     egress::run(Packet::new(context))
 }
 
+/// Runs on what the loop sends by a port.
+#[xdp(map = "devmap")]
+#[inline(always)]
+pub fn orbway_carrier(context: XdpContext) -> u32 {
+    carrier::fill_at_port(Packet::new(context))
+}
+
 /// Runs on a gateway's copier.
 #[xdp]
+#[inline(always)]
 pub fn orbway_copier(context: XdpContext) -> u32 {
     copies::copy(Packet::new(context))
 }
 
 /// Runs on what comes round a gateway's loop.
 #[xdp]
+#[inline(always)]
 pub fn orbway_loop(context: XdpContext) -> u32 {
     pump::come_round(Packet::new(context))
 }
 
 /// Runs on what comes round it the other way.
 #[xdp]
+#[inline(always)]
 pub fn orbway_clock(context: XdpContext) -> u32 {
     pump::tick(Packet::new(context))
 }
 
 /// Runs generically on an adapter's outer end.
 #[xdp]
+#[inline(always)]
 pub fn orbway_outer(context: XdpContext) -> u32 {
     adapter::relay(&Packet::new(context))
 }
 
 /// Holds an interface, and shows which XDP mode it takes, until the tables are ready.
 #[xdp]
+#[inline(always)]
 pub fn orbway_claim(_: XdpContext) -> u32 {
     XDP_PASS
 }
 
 /// Runs on the frames that the daemon makes.
 #[xdp]
+#[inline(always)]
 pub fn orbway_control(context: XdpContext) -> u32 {
     control::inject(Packet::new(context)).unwrap_or(XDP_DROP)
 }
 
 /// Runs on what goes to the slow path.
 #[xdp]
+#[inline(always)]
 pub fn orbway_to_slow(context: XdpContext) -> u32 {
     slow::to_socket(Packet::new(context))
 }
 
 /// Runs on what comes from there.
 #[xdp]
+#[inline(always)]
 pub fn orbway_slow(context: XdpContext) -> u32 {
     slow::from_socket(Packet::new(context))
 }

@@ -7,7 +7,7 @@ use orbway_wire::{
     ethernet::Ethernet,
     frame::{Forwarding, Headers, LinkStart},
     shared::Word,
-    tables::{Device, Tables},
+    tables::Tables,
 };
 
 use crate::{
@@ -86,7 +86,8 @@ pub fn send_frame(hop: &mut Hop, port: Port, class: Class) -> Outcome {
 #[inline(always)]
 pub fn transmit(hop: &mut Hop, port: Port) -> Outcome {
     stamp(hop, port)?;
-    hop::redirect(Device::Output(port))
+    hop.sent_by = port;
+    hop::redirect(hop.output(port))
 }
 
 /// Addresses an IP packet to `mac` on the link of `port`, and counts it as sent.
@@ -101,7 +102,8 @@ pub fn address(hop: &mut Hop, port: Port, mac: Mac) -> Result<(), DropReason> {
 #[inline(always)]
 pub fn send_packet(hop: &mut Hop, port: Port, mac: Mac) -> Outcome {
     address(hop, port, mac)?;
-    hop::redirect(Device::Output(port))
+    hop.sent_by = port;
+    hop::redirect(hop.output(port))
 }
 
 /// Gives the kernel an IP packet through the host interface, whose two ends share one address.

@@ -1,13 +1,13 @@
 //! The maps, and the settings that the loader fixes.
 
 use aya_ebpf::{
-    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, xdp_action::XDP_DROP},
+    bindings::{BPF_F_BROADCAST, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, xdp_action::XDP_DROP},
     btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, PerCpuArray, RingBuf, XskMap},
     helpers::generated::bpf_redirect_map,
     macros::btf_map,
 };
 use orbway_wire::{
-    Mac, PathSlot, SessionId, Settings,
+    DropReason, Mac, PathSlot, SessionId, Settings,
     counters::{Bank, Counters, Links, Path, Traffic},
     entry::FanoutSlot,
     lease::Lease,
@@ -23,8 +23,8 @@ const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
 /// The loader sets the size of these maps.
 const CONFIGURED: usize = 1;
 
-/// The ports of one fan-out, or the loop as often as a batch has tokens.
-pub type Fanout = DevMap<{ FanoutSlot::DEVICES }>;
+/// The devices of one broadcast. Each such map is only as large as it needs.
+pub type Fanout = DevMap<1>;
 
 #[btf_map(name = "tables")]
 pub static TABLES: Array<Tables, 1, MAPPED> = Array::new();
@@ -36,6 +36,8 @@ static GROUPS: HashMap<GroupKey, u16, { tables::GROUPS }, ON_DEMAND> = HashMap::
 pub static DEVICES: DevMap<{ Device::COUNT }> = DevMap::new();
 #[btf_map(name = "fanouts")]
 pub static FANOUTS: ArrayOfMaps<Fanout, { FanoutSlot::COUNT }> = ArrayOfMaps::new();
+#[btf_map(name = "batches")]
+pub static BATCHES: ArrayOfMaps<Fanout, CONFIGURED> = ArrayOfMaps::new();
 #[btf_map(name = "inbox")]
 pub static INBOX: RingBuf<Received, { 32 << 10 }> = RingBuf::new();
 #[btf_map(name = "sockets")]
@@ -79,6 +81,15 @@ pub fn redirect_or_drop(device: Device) -> u32 {
     let map = core::ptr::from_ref(&DEVICES).cast_mut().cast();
     // SAFETY: the map is a device map, and the helper only reads its definition.
     unsafe { bpf_redirect_map(map, device.key().into(), XDP_DROP.into()) as u32 }
+}
+
+/// Has the kernel copy the packet to each device of `fanout`.
+#[inline(always)]
+pub fn broadcast(fanout: Option<&Fanout>) -> Result<(), DropReason> {
+    match fanout.map(|devices| devices.redirect(0, BPF_F_BROADCAST.into())) {
+        Some(Ok(_)) => Ok(()),
+        _ => Err(DropReason::PortDown),
+    }
 }
 
 #[inline(always)]

@@ -19,6 +19,7 @@ use crate::{
     ingress::Arrival,
     lease,
     maps::{self, setting},
+    packet::opaque,
     router::Side,
     unpacker::{self, Contents},
     uplink,
@@ -26,7 +27,9 @@ use crate::{
 
 #[inline(always)]
 pub fn entry(hop: &Hop, session: SessionId) -> Result<Replication, DropReason> {
-    hop.tables.sessions[usize::from(session.0)].get().ok_or(DropReason::UnknownSession)
+    hop.tables.sessions[opaque(session.0.into()) % (1 << 16)]
+        .get()
+        .ok_or(DropReason::UnknownSession)
 }
 
 /// Replicates a frame from a satellite port.

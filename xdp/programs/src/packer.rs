@@ -13,7 +13,7 @@ use orbway_wire::{
     lease::Message,
     payload::{IP_PREFIX_LEN, POINTER_LEN, POINTER_NO_START, PacketStart},
     shared::Word,
-    stage::{Content, LANES, Lane, SLOT_LEN, Slot},
+    stage::{Content, Item, LANES, Lane, SLOT_LEN, Slot},
 };
 
 use crate::{
@@ -25,7 +25,8 @@ use crate::{
     maps::setting,
     multicast,
     packet::{Packet, opaque},
-    pump, queue,
+    pump::{self, Due},
+    queue,
     stage::{Held, Locked, StageId},
     tunnel,
     uplink::{self, Outgoing},
@@ -100,6 +101,45 @@ pub fn may_share(outgoing: &Outgoing, id: StageId) -> bool {
         && (leaves_room || LaneId::of(outgoing).is_in(id.open_lanes()))
 }
 
+/// Adds a unicast packet to its lane's open frame, if that still has room for another afterwards.
+#[inline(always)]
+pub fn slip_in(hop: &mut Hop, outgoing: &Outgoing, id: StageId) -> bool {
+    let (lane_id, len) = (LaneId::of(outgoing), outgoing.encapsulated_len());
+    if !lane_id.is_in(id.open_lanes()) {
+        return false;
+    }
+    let Some(mut stage) = id.try_lock() else { return false };
+    if len + SMALLEST > room(&mut stage, outgoing) || write_prefix(hop, outgoing).is_err() {
+        return false;
+    }
+    let slot = stage.lanes[lane_id.index()].slot;
+    note_start(stage.slots.item(slot), outgoing);
+    let is_added = stage.append_short_or_long(slot, &mut hop.packet, ENCAPSULATED, len).is_ok();
+    let lane = &mut stage.lanes[lane_id.index()];
+    lane.packets = lane.packets.wrapping_add(1);
+    count(hop, &mut stage, outgoing);
+    is_added
+}
+
+/// Notes that the packet starts at the end of what the frame holds.
+#[inline(always)]
+fn note_start(frame: &mut Item, outgoing: &Outgoing) {
+    if frame.pointer == POINTER_NO_START {
+        frame.pointer = frame.len;
+    }
+    frame.forwarding.raise_class(outgoing.class_field);
+}
+
+#[inline(always)]
+fn count(hop: &Hop, stage: &mut Held, outgoing: &Outgoing) {
+    hop.count_path(outgoing.flow.path(), outgoing.unpadded_len());
+    let lane = &mut stage.lanes[LaneId::of(outgoing).index()];
+    lane.streak = lane.streak.saturating_add(1);
+    if let Some(counts) = stage.counts() {
+        counts.octets.count(outgoing.encapsulated_len() as u64);
+    }
+}
+
 /// Puts the packet into its lane, if its path may be packed. Returns the verdict on its buffer.
 #[unsafe(no_mangle)]
 #[inline(never)]
@@ -119,10 +159,7 @@ pub extern "C" fn orbway_pack(context: *mut xdp_md, outgoing: *const Outgoing) -
             // The common case needs no clock, and nobody's leave: the frame has been admitted.
             begin(hop, &mut stage, outgoing)?;
             fill(&mut hop.packet, &mut stage, outgoing, 0)?;
-            if stage.slots.buffers == 0 || stage.is_pumping.read() != 0 {
-                return Err(Stop::CONSUMED);
-            }
-            pump::wake(hop, stage, queue::now())
+            pump::wake(hop, stage, Due::Later)
         },
     )
 }
@@ -169,7 +206,7 @@ fn pack_with_new_frame(hop: &mut Hop, mut stage: Locked, outgoing: &Outgoing) ->
         hop.count_path(path, outgoing.unpadded_len());
         let slot = add_alone(hop, &mut stage, outgoing)?;
         add_offer(hop, &mut stage, slot, outgoing, now)?;
-        return pump::wake(hop, stage, now);
+        return pump::wake(hop, stage, Due::Later);
     }
 
     let (credit, room) = (usize::from(lane.credit), room(&mut stage, outgoing));
@@ -179,7 +216,7 @@ fn pack_with_new_frame(hop: &mut Hop, mut stage: Locked, outgoing: &Outgoing) ->
     if stage.slots.available() <= frames {
         // The pump may have been lost, and this is how it comes back.
         hop.count_dropped(DropReason::StageFull);
-        return pump::wake(hop, stage, now);
+        return pump::wake(hop, stage, Due::Later);
     }
     uplink::admit(hop, outgoing, frames, fecf::frame_end())?;
     if is_open && !spans {
@@ -201,21 +238,16 @@ fn pack_with_new_frame(hop: &mut Hop, mut stage: Locked, outgoing: &Outgoing) ->
         done = orbway_fill_lane(hop.packet.raw(), stage.id.0, outgoing, done as u32) as usize;
         spanned += zone_len();
     }
-    pump::wake(hop, stage, now)
+    pump::wake(hop, stage, if hold == 0 { Due::Now } else { Due::Later })
 }
 
 /// Counts a packet that is about to go into its lane, and gives it its encapsulation header.
 #[inline(always)]
 fn begin(hop: &mut Hop, stage: &mut Held, outgoing: &Outgoing) -> Result<(), DropReason> {
-    hop.count_path(outgoing.flow.path(), outgoing.unpadded_len());
+    count(hop, stage, outgoing);
     write_prefix(hop, outgoing)?;
     if outgoing.flow.mode() == Mode::Multicast {
         add_for_local_members(hop, stage, outgoing)?;
-    }
-    let lane = &mut stage.lanes[LaneId::of(outgoing).index()];
-    lane.streak = lane.streak.saturating_add(1);
-    if let Some(counts) = stage.counts() {
-        counts.octets.count(outgoing.encapsulated_len() as u64);
     }
     Ok(())
 }
@@ -232,10 +264,9 @@ fn fill(
     let lane_id = LaneId::of(outgoing);
     let slot = stage.lanes[lane_id.index()].slot;
     let item = stage.slots.item(slot);
-    if done == 0 && item.pointer == POINTER_NO_START {
-        item.pointer = item.len;
+    if done == 0 {
+        note_start(item, outgoing);
     }
-    item.forwarding.raise_class(outgoing.class_field);
     let room = zone_len().saturating_sub(item.len.into());
     let part = room.min(outgoing.encapsulated_len().saturating_sub(done));
     stage.append(slot, packet, ENCAPSULATED + done, part)?;
@@ -364,8 +395,12 @@ fn close(stage: &mut Held, id: LaneId) {
 
 /// Closes the frames whose time has come.
 #[inline(always)]
-pub fn flush(stage: &mut Held, now: u64) {
-    if stage.open_lanes.read() != 0 && stage.pump.next_deadline <= now {
+pub fn flush(stage: &mut Held) {
+    if stage.open_lanes.read() == 0 {
+        return;
+    }
+    let now = queue::now();
+    if stage.pump.next_deadline <= now {
         stage.pump.next_deadline = u64::MAX;
         for index in 0..LANES {
             if LaneId(index).is_in(stage.open_lanes.read()) {
@@ -474,5 +509,5 @@ pub fn stage_alone(hop: &mut Hop, outgoing: &Outgoing, id: StageId) -> Outcome {
     if let Err(reason) = add_alone(hop, &mut stage, outgoing) {
         hop.count_dropped(reason);
     }
-    pump::wake(hop, stage, queue::now())
+    pump::wake(hop, stage, Due::Later)
 }

@@ -11,17 +11,18 @@ use orbway_wire::{
     stage::{Content, FRAGMENTS, Fragment, SLOT_LEN, Slot},
     tunnel::identity,
 };
+use zerocopy::native_endian::U64;
 
 use crate::{
     encapsulation::ZONE,
     hop::{Hop, Stop},
     packet::opaque,
-    stage::{Held, StageId},
+    stage::{Held, StageId, jiffies},
     unpacker,
 };
 
-/// A fragment that has waited this many nanoseconds is given up.
-const TIMEOUT: u64 = 2_000_000_000;
+/// A fragment that has waited this many jiffies is given up: a second at least.
+const TIMEOUT: u64 = 1000;
 
 /// Which part of a packet some octets of a zone are.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,9 +35,8 @@ pub enum Part {
 }
 
 /// The arguments of [`orbway_reassemble`].
-#[repr(C)]
+#[repr(C, align(8))]
 struct Addition {
-    now: u64,
     start: u16,
     end: u16,
     stage: u16,
@@ -46,9 +46,9 @@ struct Addition {
 
 /// Takes `range` of the frame's zone. If that completes a packet, its slot becomes ready.
 #[inline(always)]
-pub fn add(hop: &mut Hop, stage: &mut Held, part: Part, range: Range<usize>, now: u64) {
+pub fn add(hop: &mut Hop, stage: &mut Held, part: Part, range: Range<usize>) {
     let (start, end) = (range.start as u16, range.end as u16);
-    let addition = Addition { now, start, end, stage: stage.id.0 as u16, port: hop.port, part };
+    let addition = Addition { start, end, stage: stage.id.0 as u16, port: hop.port, part };
     orbway_reassemble(hop.packet.raw(), &addition);
 }
 
@@ -77,7 +77,7 @@ extern "C" fn orbway_reassemble(context: *mut xdp_md, addition: *const Addition)
                 None => Fragment {
                     first: if is_head { Fragment::NONE } else { own },
                     next,
-                    since: addition.now,
+                    since: jiffies(),
                     slot: unpacker::new_slot(hop, &mut stage, Content::Packets)?,
                 },
             };
@@ -144,6 +144,7 @@ fn extend(
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn orbway_join_slots(id: u32, to: u32, from: u32) -> u32 {
+    const CHUNK: usize = size_of::<U64>();
     // SAFETY: `extend` holds the lock.
     let Some(mut stage) = (unsafe { StageId(id).held() }) else { return 0 };
     let (to, from) = (Slot(to as u8), Slot(from as u8));
@@ -153,16 +154,19 @@ extern "C" fn orbway_join_slots(id: u32, to: u32, from: u32) -> u32 {
         return 0;
     }
     stage.slots.item(to).len = (at + len) as u16;
-    // No helper copies from a map to a map.
-    let (chunks, mut done) = (opaque(len / 32), 0);
-    for _ in 0..chunks.min(SLOT_LEN / 32) {
-        *stage.view::<[u8; 32]>(to, at + done) = *stage.view(from, done);
-        done += 32;
+    // No helper copies from a map to a map. What is left after the whole chunks is less than one.
+    for done in (0..SLOT_LEN).step_by(CHUNK) {
+        if opaque(done) + CHUNK > len {
+            break;
+        }
+        *stage.view::<U64>(to, at + done) = *stage.view(from, done);
     }
-    let mut done = opaque(len - len % 32);
-    for _ in 0..opaque(len) % 32 {
+    let copied = len - len % CHUNK;
+    for done in (0..CHUNK).map(|octet| copied + opaque(octet)) {
+        if done >= len {
+            break;
+        }
         *stage.view::<u8>(to, at + done) = *stage.view(from, done);
-        done += 1;
     }
     1
 }
@@ -177,12 +181,21 @@ enum Search {
     Next,
 }
 
+impl Search {
+    #[inline(always)]
+    fn key(self, fragment: &Fragment) -> u64 {
+        if self == Self::First { fragment.first } else { fragment.next }
+    }
+}
+
 #[inline(always)]
 fn take(stage: &mut Held, search: Search, frame: u64) -> Option<Fragment> {
-    if stage.fragment_count == 0 {
-        return None;
-    }
-    let index = orbway_find_fragment(stage.id.0, search as u32, frame);
+    // One flow whose frames come in order has one fragment at most.
+    let index = match stage.fragment_count {
+        0 => return None,
+        1 if search.key(&stage.fragments[0]) == frame => 0,
+        _ => orbway_find_fragment(stage.id.0, search as u32, frame),
+    };
     (index < stage.fragment_count).then(|| remove(stage, index))
 }
 
@@ -192,11 +205,15 @@ fn take(stage: &mut Held, search: Search, frame: u64) -> Option<Fragment> {
 extern "C" fn orbway_find_fragment(id: u32, search: u32, frame: u64) -> u32 {
     // SAFETY: `take` holds the lock.
     let Some(stage) = (unsafe { StageId(id).held() }) else { return u32::MAX };
+    let search = if search == Search::First as u32 { Search::First } else { Search::Next };
     let count = stage.fragment_count;
-    for index in 0..count.min(FRAGMENTS as u32) {
-        let fragment = &stage.fragments[opaque(index as usize) % FRAGMENTS];
-        if frame == if search == Search::First as u32 { fragment.first } else { fragment.next } {
-            return index;
+    for (index, fragment) in stage.fragments.iter().enumerate() {
+        // Or the compiler joins the loop's two bounds into one that old verifiers cannot follow.
+        if opaque(index) >= count as usize {
+            break;
+        }
+        if search.key(fragment) == frame {
+            return index as u32;
         }
     }
     count
@@ -229,7 +246,7 @@ extern "C" fn orbway_oldest_fragment(id: u32) -> u32 {
     // With the index in the low bits of the time, the verifier has one state to follow and not many.
     let mut oldest = u64::MAX;
     for (index, fragment) in stage.fragments.iter().enumerate() {
-        oldest = oldest.min(fragment.since / FRAGMENTS as u64 * FRAGMENTS as u64 | index as u64);
+        oldest = oldest.min(fragment.since.wrapping_mul(FRAGMENTS as u64) | index as u64);
     }
     (oldest % FRAGMENTS as u64) as u32
 }
@@ -244,11 +261,12 @@ fn give_up(hop: &mut Hop, stage: &mut Held, index: u32) {
     }
 }
 
-/// Looks at one fragment, a different one each time, and gives it up if it is too old.
+/// Looks at one fragment, a different one each jiffy, and gives it up if it is too old.
 #[inline(always)]
-pub fn expire_one(hop: &mut Hop, stage: &mut Held, now: u64) {
-    let Some(index) = ((now >> 10) as u32).checked_rem(stage.fragment_count) else { return };
-    if stage.fragments[opaque(index as usize) % FRAGMENTS].since + TIMEOUT < now {
+pub fn expire_one(hop: &mut Hop, stage: &mut Held) {
+    let now = jiffies();
+    let Some(index) = (now as u32).checked_rem(stage.fragment_count) else { return };
+    if now.wrapping_sub(stage.fragments[opaque(index as usize) % FRAGMENTS].since) > TIMEOUT {
         give_up(hop, stage, index);
     }
 }

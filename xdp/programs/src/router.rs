@@ -104,6 +104,38 @@ fn route_as<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
     uplink::send::<H>(hop, from, flow, length)
 }
 
+/// Makes a packet that came out of a frame ready for the hop's port, if its route leads straight
+/// there. Otherwise it fails, and has counted nothing.
+#[inline(always)]
+pub fn route_to_own_port(hop: &mut Hop) -> Outcome {
+    if hop.packet.view::<Ethernet>(0)?.ether_type == Ipv4::ETHER_TYPE {
+        route_to_own_port_as::<Ipv4>(hop)
+    } else {
+        route_to_own_port_as::<Ipv6>(hop)
+    }
+}
+
+#[inline(always)]
+fn route_to_own_port_as<H: Header>(hop: &mut Hop) -> Outcome {
+    let available = hop.packet.len() - ethernet::HEADER_LEN;
+    let header = hop.packet.view::<H>(ethernet::HEADER_LEN)?;
+    let (length, destination) = (header.check(available)?, header.destination());
+    if header.scope() != Scope::Unicast {
+        return Err(Stop::CONSUMED);
+    }
+    let slot = fib::lookup(hop.tables.fib.get(), H::FAMILY, destination, chunks::get);
+    let mac = match hop.tables.next_hops[slot.index()].get() {
+        NextHop::OnLink { port } if port == hop.port => {
+            maps::neighbour(&NeighbourKey::new(port, H::FAMILY, destination))
+                .ok_or(Stop::CONSUMED)?
+        }
+        NextHop::Router { port, mac } if port == hop.port => mac,
+        _ => return Err(Stop::CONSUMED),
+    };
+    pass_on::<H>(hop, Side::Satellite, length, hop.port)?;
+    Ok(link::address(hop, hop.port, mac)?)
+}
+
 /// Does a router's duties to a packet that must fit the MTU of `port`.
 #[inline(always)]
 fn pass_on<H: Header>(hop: &mut Hop, from: Side, length: usize, port: Port) -> Outcome {

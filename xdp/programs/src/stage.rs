@@ -2,10 +2,10 @@
 
 use core::{
     ffi::c_void,
-    ops::{Deref, DerefMut},
+    ops::{Deref, DerefMut, RangeInclusive},
 };
 
-use aya_ebpf::helpers::generated::bpf_loop;
+use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_loop};
 use orbway_wire::{
     DropReason, NodeId,
     shared::{Shared, Word},
@@ -19,6 +19,18 @@ use crate::{
 
 /// The most turns that the kernel lets a loop take: some milliseconds.
 const MAX_SPINS: u32 = 1 << 23;
+
+/// A short packet is copied as two of these, which overlap. The helper's calls would take longer.
+type Half = [u8; 40];
+/// The lengths that are short. They take in every bare TCP acknowledgement.
+const SHORT: RangeInclusive<usize> = size_of::<Half>()..=2 * size_of::<Half>();
+
+/// The kernel's coarsest clock, which takes no call to read. It ticks 100 to 1,000 times a second.
+#[inline(always)]
+pub fn jiffies() -> u64 {
+    // SAFETY: the helper takes no argument.
+    unsafe { bpf_jiffies64() }
+}
 
 /// A stage's key in its maps. Those that pack come first.
 #[derive(Clone, Copy)]
@@ -69,6 +81,15 @@ impl StageId {
         // SAFETY: the caller's promise.
         let stage = unsafe { &mut *STAGES.get_ptr_mut(self.0)? };
         Some(Held { id: self, stage })
+    }
+
+    #[inline(always)]
+    pub fn try_lock(self) -> Option<Locked> {
+        if !STAGES.get(self.0)?.lock.exchange_if(0, 1) {
+            return None;
+        }
+        // SAFETY: the lock has just been taken.
+        unsafe { self.held() }.map(Locked)
     }
 
     /// Waits for the lock. Its holder is an XDP program on another CPU, which soon ends.
@@ -125,9 +146,10 @@ impl Drop for Locked {
 }
 
 impl Held {
+    /// Its counts, which are kept only where `packing` is on.
     #[inline(always)]
     pub fn counts(&self) -> Option<&'static StageCounts> {
-        STAGE_COUNTS.get(self.id.0)
+        if setting!(packing) != 0 { STAGE_COUNTS.get(self.id.0) } else { None }
     }
 
     /// `value`, with all that the verifier knew of it forgotten. It then takes each turn of a loop
@@ -175,6 +197,26 @@ impl Held {
         Ok(())
     }
 
+    /// [`Self::append`], with no call for a short packet. It must fit.
+    #[inline(always)]
+    pub fn append_short_or_long(
+        &mut self,
+        slot: Slot,
+        packet: &mut Packet,
+        offset: usize,
+        len: usize,
+    ) -> Result<(), DropReason> {
+        if !SHORT.contains(&len) {
+            return self.append(slot, packet, offset, len);
+        }
+        let at = usize::from(self.slots.item(slot).len);
+        for start in [0, len - size_of::<Half>()] {
+            *self.view::<Half>(slot, at + start) = *packet.view_within_frame(offset + start)?;
+        }
+        self.slots.item(slot).len = (at + len) as u16;
+        Ok(())
+    }
+
     /// Copies `len` octets from `at` in `slot` to `offset` in the packet.
     #[inline(always)]
     pub fn copy_to(
@@ -184,6 +226,12 @@ impl Held {
         offset: usize,
         len: usize,
     ) -> Result<(), DropReason> {
+        if SHORT.contains(&len) {
+            for start in [0, len - size_of::<Half>()] {
+                *packet.view_within_frame::<Half>(offset + start)? = *self.view(slot, at + start);
+            }
+            return Ok(());
+        }
         // SAFETY: a slot's length can be read there.
         unsafe { packet.copy_in(offset, self.address(slot, at), bounded(len)) }
     }

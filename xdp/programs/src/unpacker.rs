@@ -18,7 +18,9 @@ use crate::{
     encapsulation::{self, DATA_FIELD, ZONE},
     hop::{Hop, Outcome, Stop},
     maps::setting,
-    multicast, pump, queue,
+    multicast,
+    pump::{self, Due},
+    queue,
     reassembly::{self, Part},
     stage::{Held, StageId},
 };
@@ -73,12 +75,11 @@ extern "C" fn orbway_unpack(context: *mut xdp_md, port: u32) -> u32 {
         |hop| {
             let origin = hop.packet.view::<Headers>(0)?.control.forwarding.origin.get();
             let mut stage = StageId::unpacking(NodeId(origin)).lock()?;
-            let now = queue::now();
-            reassembly::expire_one(hop, &mut stage, now);
-            if let Err(reason) = sort(hop, &mut stage, now) {
+            reassembly::expire_one(hop, &mut stage);
+            if let Err(reason) = sort(hop, &mut stage) {
                 hop.count_dropped(reason);
             }
-            pump::wake(hop, stage, now)
+            pump::wake(hop, stage, Due::Later)
         },
     )
 }
@@ -111,13 +112,11 @@ fn copy_zone(
 }
 
 #[inline(always)]
-fn sort(hop: &mut Hop, stage: &mut Held, now: u64) -> Result<(), DropReason> {
+fn sort(hop: &mut Hop, stage: &mut Held) -> Result<(), DropReason> {
     let pointer = hop.packet.view::<U16>(DATA_FIELD)?.get() & POINTER_MASK;
     let forwarding = &hop.packet.view::<Headers>(0)?.control.forwarding;
     let (mode, selector) = (forwarding.mode(), forwarding.selector.get());
-    if setting!(packing) != 0 {
-        follow_sequence(stage, forwarding, now);
-    }
+    follow_sequence(stage, forwarding);
     let zone_len = hop.packet.len() - ZONE;
     let tail_len = match pointer {
         POINTER_IDLE_ONLY => return Err(DropReason::IdleFrame),
@@ -143,7 +142,7 @@ fn sort(hop: &mut Hop, stage: &mut Held, now: u64) -> Result<(), DropReason> {
     }
     if tail_len != 0 {
         let part = if tail_len == zone_len { Part::Middle } else { Part::Tail };
-        reassembly::add(hop, stage, part, 0..tail_len, now);
+        reassembly::add(hop, stage, part, 0..tail_len);
     }
     if tail_len == zone_len {
         return Ok(());
@@ -164,7 +163,7 @@ fn sort(hop: &mut Hop, stage: &mut Held, now: u64) -> Result<(), DropReason> {
     }
     let head = tail_len + head as usize;
     if head < zone_len {
-        reassembly::add(hop, stage, Part::Head, head..zone_len, now);
+        reassembly::add(hop, stage, Part::Head, head..zone_len);
     }
     Ok(())
 }
@@ -208,7 +207,7 @@ extern "C" fn orbway_count_packets(id: u32, slot: u32) -> u32 {
 
 /// Counts the frame, and those of its flow that it shows to be missing.
 #[inline(always)]
-fn follow_sequence(stage: &mut Held, forwarding: &Forwarding, now: u64) {
+fn follow_sequence(stage: &mut Held, forwarding: &Forwarding) {
     let Some(counts) = stage.counts() else { return };
     counts.frames.count(1);
     let (origin, sequence) = (forwarding.origin.get(), forwarding.sequence.get());
@@ -223,7 +222,7 @@ fn follow_sequence(stage: &mut Held, forwarding: &Forwarding, now: u64) {
     if ahead != 0 {
         let missing = if ahead.cast_signed() > 0 { ahead.into() } else { 0 };
         let gap = &counts.last_gaps[counts.gaps.read() as usize % counts.last_gaps.len()];
-        gap.time.overwrite(now);
+        gap.time.overwrite(queue::now());
         gap.offset.overwrite(counts.octets.read());
         gap.origin.overwrite(origin.into());
         gap.frames.overwrite(missing);

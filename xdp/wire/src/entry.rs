@@ -209,8 +209,6 @@ impl FanoutSlot {
 
     /// The one that never holds a device.
     pub const EMPTY: Self = Self(0);
-    /// The size of each one's device map.
-    pub const DEVICES: usize = 64;
 
     /// The slot with the number of `port`.
     #[deprecated = "frames are no longer copied to be padded"]

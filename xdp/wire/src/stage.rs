@@ -9,7 +9,7 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, little_endian::U32};
 
-use crate::{Port, class::Class, entry::FanoutSlot, frame::Forwarding, shared::Shared};
+use crate::{Port, class::Class, frame::Forwarding, shared::Shared};
 
 /// The most stages that a node has in each direction.
 pub const MAX_STAGES: usize = 4;
@@ -24,14 +24,18 @@ pub const FRAGMENTS: usize = SLOTS / 2;
 /// How many flows' sequence numbers a stage follows.
 pub const FLOWS: usize = 64;
 
-/// The sizes of the batches of tokens that a pump can make. The largest is NAPI's budget.
-pub const BATCHES: [u32; 7] = [2, 3, 5, 9, 17, 33, 64];
+/// How many carriers a pump can call at once. The most is NAPI's budget.
+pub const BATCHES: [u32; 15] = [1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 25, 32, 40, 50, 64];
 
-/// The fan-out that makes a batch of the size `BATCHES[index]`.
+/// The key of the device map that makes a batch of `BATCHES[size]` carriers for `port`. Those for
+/// the host's port come round the loop, and can then go anywhere.
 #[inline(always)]
-pub const fn batch_fanout(index: usize) -> FanoutSlot {
-    FanoutSlot(1 + index as u16)
+pub const fn batch_key(port: Port, size: usize) -> u32 {
+    (port.index() * BATCHES.len() + size) as u32
 }
+
+/// How many such keys there are.
+pub const BATCH_KEYS: usize = Port::COUNT * BATCHES.len();
 
 /// What is at the start of a buffer that goes round the loop.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -41,13 +45,14 @@ pub struct Token {
     pub stage: U32,
     /// [`Pump::generation`] when it was made.
     pub generation: U32,
-    /// [`Self::MAGIC`].
-    pub magic: U32,
+    spare: U32,
+    /// [`Self::MARK`], where a packet has its EtherType.
+    pub mark: [u8; 2],
 }
 
 impl Token {
-    /// Tells a token from whatever else is sent on the loop's interfaces.
-    pub const MAGIC: u32 = u32::from_le_bytes(*b"pump");
+    /// Tells a token from a packet: it is a length, and of nothing.
+    pub const MARK: [u8; 2] = [0; 2];
 }
 
 /// The number of a slot.
@@ -123,7 +128,7 @@ pub struct Fragment {
     pub first: u64,
     /// That of the frame that continues it, or [`Self::NONE`] if the packet ends with it.
     pub next: u64,
-    /// When it was made.
+    /// When it was made, in jiffies.
     pub since: u64,
     /// Its octets.
     pub slot: Slot,
@@ -138,18 +143,24 @@ impl Fragment {
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Pump {
-    /// When it last came round.
+    /// When it last came round, in jiffies.
     pub last_seen: u64,
-    /// When the token that waits in the clock was last seen, or zero if none does.
+    /// When the token that waits in the clock was last seen, in jiffies. Zero if none does.
     pub alarm_seen: u64,
     /// No open frame must leave before this.
     pub next_deadline: u64,
     /// Grows with each start, so that the tokens of a pump that was given up for lost are dropped.
     pub generation: u32,
-    /// How many tokens will come before it, each to take a frame or a packet.
-    pub carriers: u32,
-    /// How often it has come round and found nothing to do.
-    pub idle_rounds: u32,
+    /// How many carriers will come round the loop before it.
+    pub looping: u32,
+    /// How many are on their way straight to [`Self::port`].
+    pub direct: u32,
+    /// How many more times it must find nothing to do before it stops.
+    pub rounds_left: u32,
+    /// How many frames or packets in a row have left by [`Self::port`].
+    pub run: u32,
+    /// The port that the last one left by.
+    pub port: Port,
 }
 
 /// The slots of a stage: those that are free, and those that are ready, oldest first.

@@ -122,6 +122,9 @@ pub enum Device {
     Adapter(Port),
     /// The interface behind an adapter.
     Interface(Port),
+    /// The same as [`Self::Output`], with the program that fills carriers. The loop sends by it,
+    /// since the kernel runs one program, or none, on all that a device has queued in one round.
+    FromLoop(Port),
     /// What sends a [`Token`](crate::stage::Token) round the loop.
     Loop,
     /// What sends one the other way, where it waits for a timer.
@@ -132,7 +135,7 @@ pub enum Device {
 
 impl Device {
     /// The size of the device map.
-    pub const COUNT: usize = 3 * Port::COUNT + 3;
+    pub const COUNT: usize = 4 * Port::COUNT + 3;
     /// What leads to the slow path. The host interface needs no adapter, so its place is free.
     pub const SLOW_PATH: Self = Self::Adapter(Port::HOST);
 
@@ -143,9 +146,10 @@ impl Device {
             Self::Output(port) => port.index(),
             Self::Adapter(port) => port.index() + Port::COUNT,
             Self::Interface(port) => port.index() + 2 * Port::COUNT,
-            Self::Loop => 3 * Port::COUNT,
-            Self::Clock => 3 * Port::COUNT + 1,
-            Self::Copier => 3 * Port::COUNT + 2,
+            Self::FromLoop(port) => port.index() + 3 * Port::COUNT,
+            Self::Loop => 4 * Port::COUNT,
+            Self::Clock => 4 * Port::COUNT + 1,
+            Self::Copier => 4 * Port::COUNT + 2,
         }) as u32
     }
 }
