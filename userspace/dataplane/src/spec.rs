@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use orbway_wire::{Mac, NodeId, Port, Settings, ethernet, fecf, frame};
+use orbway_wire::{Mac, NodeId, Port, Settings, ethernet, fecf, frame, payload};
 use serde::{Deserialize, Serialize};
 
 /// How long a network's frames are.
@@ -211,6 +211,7 @@ impl NodeSpec {
         // A frame leaves at the first tick after its hold, which must be within the flush time.
         let hold = if options.always_holds { options.flush } else { options.flush - tick };
         let shortest = if self.framing == Framing::Fixed { self.frame_length } else { 0 };
+        let frame_end = self.frame_length + ethernet::HEADER_LEN as u16;
         Settings {
             interface_multiplier,
             node: self.id.0,
@@ -234,6 +235,9 @@ impl NodeSpec {
             stages,
             tick: tick.as_nanos() as u32,
             hold: hold.as_nanos() as u64,
+            frame_end,
+            data_end: frame_end - self.fecf_len(),
+            zone_len: self.data_field_len().saturating_sub(payload::POINTER_LEN) as u32,
         }
     }
 }

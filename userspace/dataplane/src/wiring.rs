@@ -354,7 +354,11 @@ impl Wiring {
     }
 
     pub fn surroundings(&self) -> Result<Surroundings> {
-        let stages = if self.pump_loop.is_some() { cpus().min(MAX_STAGES) as u8 } else { 0 };
+        let stages = if self.pump_loop.is_some() {
+            cpus().next_power_of_two().min(MAX_STAGES) as u8
+        } else {
+            0
+        };
         Ok(Surroundings {
             interface_multiplier: self.interface_multiplier()?,
             stages,

@@ -22,7 +22,7 @@ use crate::{
     ingress, lease, link,
     maps::setting,
     multicast,
-    packet::{Packet, selector_of},
+    packet::{Packet, copy_forwarding, selector_of},
     pump, router,
     stage::{Held, Locked},
     tunnel,
@@ -132,7 +132,7 @@ fn take_for_ground(hop: &mut Hop, stage: &mut Held, slot: Slot) -> Outcome {
     if take_packet(hop, stage, slot)? != Load::Packet {
         return Err(Stop::CONSUMED);
     }
-    router::route_to_own_port(hop)?;
+    router::route_to_own_port(hop, &mut stage.pump.route)?;
     count_octets(stage, slot, start);
     Ok(())
 }
@@ -152,7 +152,8 @@ fn take_frame(hop: &mut Hop, stage: &mut Held, slot: Slot) -> Result<(), DropRea
     hop.packet.resize(if setting!(fixed) != 0 { fecf::frame_end() } else { ZONE + len })?;
     stage.copy_to((slot, 0), &mut hop.packet, ZONE, len)?;
     let item = stage.slots.item(slot);
-    encapsulation::start_frame(&mut hop.packet, Channel::IP)?.control.forwarding = item.forwarding;
+    let headers = encapsulation::start_frame(&mut hop.packet, Channel::IP)?;
+    copy_forwarding(&item.forwarding, &mut headers.control.forwarding);
     // Idle fill is a packet too.
     let has_fill = setting!(fixed) != 0 && len < encapsulation::zone_len();
     let pointer =

@@ -7,9 +7,13 @@ use orbway_wire::{
     ip::{Header, Ipv4, Ipv6},
     payload::{self, DataFieldStart, IdleHeader, Located, POINTER_LEN, PacketStart},
 };
-use zerocopy::FromZeros;
+use zerocopy::{native_endian::U64, transmute_mut};
 
-use crate::{fecf, maps::setting, packet::Packet};
+use crate::{
+    fecf,
+    maps::setting,
+    packet::{Packet, opaque},
+};
 
 /// Where a frame's data field starts, and its packet zone.
 pub const DATA_FIELD: usize = size_of::<Headers>();
@@ -18,7 +22,7 @@ pub const ZONE: usize = DATA_FIELD + POINTER_LEN;
 /// The length of a full packet zone.
 #[inline(always)]
 pub fn zone_len() -> usize {
-    fecf::data_end().saturating_sub(ZONE).max(1)
+    setting!(zone_len) as usize
 }
 
 /// Writes a new frame's headers, except its forwarding field and what belongs to its link.
@@ -27,8 +31,11 @@ pub fn start_frame(packet: &mut Packet, channel: Channel) -> Result<&mut Headers
     let headers = packet.view::<Headers>(0)?;
     headers.ethernet.ether_type.set(setting!(ether_type));
     headers.primary = PrimaryHeader::new(0, channel, 0);
-    headers.control.oam.zero();
-    headers.control.dcn.zero();
+    // By words, or this becomes a call to `memset`.
+    let dcn: &mut [U64; 4] = transmute_mut!(&mut headers.control.dcn);
+    for word in dcn {
+        word.set(opaque(0) as u64);
+    }
     Ok(headers)
 }
 

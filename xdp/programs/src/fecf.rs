@@ -18,13 +18,13 @@ pub fn is_on() -> bool {
 /// The length of a full frame, with its Ethernet header.
 #[inline(always)]
 pub fn frame_end() -> usize {
-    ethernet::HEADER_LEN + usize::from(setting!(frame_length))
+    setting!(frame_end).into()
 }
 
 /// Where its data field ends.
 #[inline(always)]
 pub fn data_end() -> usize {
-    frame_end() - usize::from(setting!(fecf))
+    setting!(data_end).into()
 }
 
 /// Takes the headers' part out of the field, or puts it in.

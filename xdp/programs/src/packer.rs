@@ -212,7 +212,7 @@ fn pack_with_new_frame(hop: &mut Hop, mut stage: Locked, outgoing: &Outgoing) ->
     let (credit, room) = (usize::from(lane.credit), room(&mut stage, outgoing));
     let spans = !offers && credit < room;
     let unplaced = len + if offers { Message::LEN } else { 0 } - if spans { room } else { 0 };
-    let frames = unplaced.div_ceil(zone_len());
+    let frames = if unplaced <= zone_len() { 1 } else { unplaced.div_ceil(zone_len().max(1)) };
     if stage.slots.available() <= frames {
         // The pump may have been lost, and this is how it comes back.
         hop.count_dropped(DropReason::StageFull);

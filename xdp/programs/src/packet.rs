@@ -11,7 +11,11 @@ use aya_ebpf::{
     programs::XdpContext,
 };
 use orbway_wire::{DropReason, Port, frame::Forwarding};
-use zerocopy::{FromBytes, IntoBytes, Unaligned};
+use zerocopy::{
+    FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned,
+    native_endian::{U16, U32, U64},
+    transmute_mut, transmute_ref,
+};
 
 pub struct Packet {
     context: XdpContext,
@@ -171,6 +175,19 @@ impl Packet {
 #[inline(always)]
 pub fn selector_of(forwarding: &Forwarding) -> u16 {
     opaque(forwarding.selector.get().into()) as u16
+}
+
+/// Copies a forwarding field by words. An assignment would become a call to `memmove`.
+#[inline(always)]
+pub fn copy_forwarding(from: &Forwarding, to: &mut Forwarding) {
+    #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+    #[repr(C)]
+    struct Words(U64, U32, U16);
+
+    let (from, to): (&Words, &mut Words) = (transmute_ref!(from), transmute_mut!(to));
+    to.0.set(opaque(from.0.get() as usize) as u64);
+    to.1.set(from.1.get());
+    to.2.set(from.2.get());
 }
 
 /// A port's index. The verifier forgets the range of an octet that the compiler has put on the stack.

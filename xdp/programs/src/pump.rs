@@ -201,6 +201,7 @@ fn call_carriers(stage: &mut Held) -> Outcome {
         (stage.pump.looping, stage.pump.rounds_left) = (size, 1);
     } else {
         (stage.pump.direct, stage.pump.rounds_left) = (size, DIRECT_ROUNDS);
+        stage.pump.route.station = 0;
     }
     Ok(maps::broadcast(maps::BATCHES.get(batch_key(port, index)))?)
 }

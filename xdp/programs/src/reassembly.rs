@@ -223,8 +223,17 @@ extern "C" fn orbway_find_fragment(id: u32, search: u32, frame: u64) -> u32 {
 #[inline(always)]
 fn remove(stage: &mut Held, index: u32) -> Fragment {
     stage.fragment_count = stage.fragment_count.wrapping_sub(1);
-    let last = stage.fragments[opaque(stage.fragment_count as usize) % FRAGMENTS];
-    core::mem::replace(&mut stage.fragments[opaque(index as usize) % FRAGMENTS], last)
+    let (index, last) = (index as usize, stage.fragment_count as usize);
+    let (removed, last) = (fragment_at(stage, index), fragment_at(stage, last));
+    stage.fragments[opaque(index) % FRAGMENTS] = last;
+    removed
+}
+
+/// A copy of a fragment, field by field. A whole one would become a call to `memmove`.
+#[inline(always)]
+fn fragment_at(stage: &Held, index: usize) -> Fragment {
+    let Fragment { first, next, since, slot } = stage.fragments[opaque(index) % FRAGMENTS];
+    Fragment { first: opaque(first as usize) as u64, next, since, slot }
 }
 
 #[inline(always)]

@@ -2,13 +2,14 @@
 //! need an ICMP error, fragmentation, option processing or neighbour resolution.
 
 use orbway_wire::{
-    DropReason, PassReason, Port,
+    DropReason, Mac, PassReason, Port,
     datagram::Detour,
     entry::NextHop,
     ethernet::{self, Ethernet},
     fib,
     frame::Mode,
     ip::{Header, Ipv4, Ipv6, Scope},
+    stage::LastRoute,
     tables::NeighbourKey,
 };
 
@@ -107,33 +108,38 @@ fn route_as<H: Header>(hop: &mut Hop, from: Side) -> Outcome {
 /// Makes a packet that came out of a frame ready for the hop's port, if its route leads straight
 /// there. Otherwise it fails, and has counted nothing.
 #[inline(always)]
-pub fn route_to_own_port(hop: &mut Hop) -> Outcome {
+pub fn route_to_own_port(hop: &mut Hop, last: &mut LastRoute) -> Outcome {
     if hop.packet.view::<Ethernet>(0)?.ether_type == Ipv4::ETHER_TYPE {
-        route_to_own_port_as::<Ipv4>(hop)
+        route_to_own_port_as::<Ipv4>(hop, last)
     } else {
-        route_to_own_port_as::<Ipv6>(hop)
+        route_to_own_port_as::<Ipv6>(hop, last)
     }
 }
 
 #[inline(always)]
-fn route_to_own_port_as<H: Header>(hop: &mut Hop) -> Outcome {
+fn route_to_own_port_as<H: Header>(hop: &mut Hop, last: &mut LastRoute) -> Outcome {
     let available = hop.packet.len() - ethernet::HEADER_LEN;
     let header = hop.packet.view::<H>(ethernet::HEADER_LEN)?;
     let (length, destination) = (header.check(available)?, header.destination());
     if header.scope() != Scope::Unicast {
         return Err(Stop::CONSUMED);
     }
-    let slot = fib::lookup(hop.tables.fib.get(), H::FAMILY, destination, chunks::get);
-    let mac = match hop.tables.next_hops[slot.index()].get() {
-        NextHop::OnLink { port } if port == hop.port => {
-            maps::neighbour(&NeighbourKey::new(port, H::FAMILY, destination))
-                .ok_or(Stop::CONSUMED)?
-        }
-        NextHop::Router { port, mac } if port == hop.port => mac,
-        _ => return Err(Stop::CONSUMED),
-    };
+    if last.station >> 48 != H::ETHER_TYPE.into()
+        || (last.destination.high, last.destination.low) != (destination.high, destination.low)
+    {
+        let slot = fib::lookup(hop.tables.fib.get(), H::FAMILY, destination, chunks::get);
+        let mac = match hop.tables.next_hops[slot.index()].get() {
+            NextHop::OnLink { port } if port == hop.port => {
+                maps::neighbour(&NeighbourKey::new(port, H::FAMILY, destination))
+                    .ok_or(Stop::CONSUMED)?
+            }
+            NextHop::Router { port, mac } if port == hop.port => mac,
+            _ => return Err(Stop::CONSUMED),
+        };
+        *last = LastRoute { destination, station: mac.word() | u64::from(H::ETHER_TYPE) << 48 };
+    }
     pass_on::<H>(hop, Side::Satellite, length, hop.port)?;
-    Ok(link::address(hop, hop.port, mac)?)
+    Ok(link::address(hop, hop.port, Mac::from_word(last.station))?)
 }
 
 /// Does a router's duties to a packet that must fit the MTU of `port`.

@@ -11,6 +11,7 @@ use orbway_wire::{
     shared::{Shared, Word},
     stage::{SLOT_LEN, Slot, Stage, StageCounts},
 };
+use zerocopy::native_endian::U64;
 
 use crate::{
     maps::{STAGE_COUNTS, STAGES, setting},
@@ -21,9 +22,17 @@ use crate::{
 const MAX_SPINS: u32 = 1 << 23;
 
 /// A short packet is copied as two of these, which overlap. The helper's calls would take longer.
-type Half = [u8; 40];
+type Half = [U64; 5];
 /// The lengths that are short. They take in every bare TCP acknowledgement.
 const SHORT: RangeInclusive<usize> = size_of::<Half>()..=2 * size_of::<Half>();
+
+/// Word by word: an assignment would become a call to `memmove`.
+#[inline(always)]
+fn copy_half(from: &Half, to: &mut Half) {
+    for (from, to) in from.iter().zip(to) {
+        to.set(opaque(from.get() as usize) as u64);
+    }
+}
 
 /// The kernel's coarsest clock, which takes no call to read. It ticks 100 to 1,000 times a second.
 #[inline(always)]
@@ -40,18 +49,18 @@ impl StageId {
     /// The stage that packs what comes by this packet's receive queue, as all of its flow does.
     #[inline(always)]
     pub fn packing(packet: &Packet) -> Self {
-        Self(packet.receive_queue() % Self::each_way())
+        Self(packet.receive_queue() & Self::mask())
     }
 
     /// The stage that unpacks all frames of `origin`.
     #[inline(always)]
     pub fn unpacking(origin: NodeId) -> Self {
-        Self(Self::each_way() + u32::from(origin.0) % Self::each_way())
+        Self(u32::from(setting!(stages)) + (u32::from(origin.0) & Self::mask()))
     }
 
     #[inline(always)]
-    pub fn each_way() -> u32 {
-        u32::from(setting!(stages)).max(1)
+    fn mask() -> u32 {
+        u32::from(setting!(stages)).wrapping_sub(1)
     }
 
     /// Whether its pump runs. A packet that went round the stage then might overtake one in it.
@@ -211,7 +220,7 @@ impl Held {
         }
         let at = usize::from(self.slots.item(slot).len);
         for start in [0, len - size_of::<Half>()] {
-            *self.view::<Half>(slot, at + start) = *packet.view_within_frame(offset + start)?;
+            copy_half(packet.view_within_frame(offset + start)?, self.view(slot, at + start));
         }
         self.slots.item(slot).len = (at + len) as u16;
         Ok(())
@@ -228,7 +237,7 @@ impl Held {
     ) -> Result<(), DropReason> {
         if SHORT.contains(&len) {
             for start in [0, len - size_of::<Half>()] {
-                *packet.view_within_frame::<Half>(offset + start)? = *self.view(slot, at + start);
+                copy_half(self.view(slot, at + start), packet.view_within_frame(offset + start)?);
             }
             return Ok(());
         }

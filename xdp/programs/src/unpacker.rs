@@ -9,7 +9,7 @@ use orbway_wire::{
     lease::Message,
     payload::{self, Located, POINTER_IDLE_ONLY, POINTER_MASK, POINTER_NO_START, PacketHeader},
     shared::Word,
-    stage::{Content, Expected, FLOWS, SLOT_LEN, Slot},
+    stage::{Content, Expected, FLOWS, Slot},
 };
 use zerocopy::network_endian::U16;
 
@@ -19,14 +19,15 @@ use crate::{
     hop::{Hop, Outcome, Stop},
     maps::setting,
     multicast,
+    packet::copy_forwarding,
     pump::{self, Due},
     queue,
     reassembly::{self, Part},
     stage::{Held, StageId},
 };
 
-/// A zone holds no more IP packets than this.
-const MAX_PACKETS: usize = SLOT_LEN / 23 + 1;
+/// The least that an IP packet takes of a zone.
+const SHORTEST: usize = 23;
 /// What one frame can need: for the end of a packet, whole ones, the start of one, and to be relayed.
 const SLOTS_NEEDED: usize = 4;
 /// A frame this far behind is late. One further behind is of a flow that has started anew.
@@ -91,7 +92,7 @@ pub fn new_slot(hop: &mut Hop, stage: &mut Held, content: Content) -> Result<Slo
     let slot = stage.slots.allocate(content);
     let item = stage.slots.item(slot);
     (item.class, item.input) = (Class::of_field(forwarding.class()), hop.port);
-    item.forwarding = *forwarding;
+    copy_forwarding(forwarding, &mut item.forwarding);
     Ok(slot)
 }
 
@@ -182,27 +183,31 @@ extern "C" fn orbway_count_packets(id: u32, slot: u32) -> u32 {
     let item = stage.slots.item(slot);
     let len = usize::from(item.len);
     item.buffers = 0;
-    let (mut at, mut is_idle) = (0, false);
-    for count in 1..=MAX_PACKETS as u16 {
+    // `reach` grows as if every packet were the shortest, which lets the verifier see the end.
+    let (mut at, mut count, mut reach) = (0, 0, 0);
+    while reach < encapsulation::zone_len() {
+        (count, reach) = (count + 1, reach + SHORTEST);
         let octets: &[u8; 8] = stage.view(slot, at);
-        is_idle = payload::is_idle(octets[0]) && *octets != Message::START;
+        let is_fill = payload::is_idle(octets[0])
+            && u64::from_ne_bytes(*octets) != u64::from_ne_bytes(Message::START);
         let Some(header) = PacketHeader::read(octets) else { return UNREADABLE };
-        if at + header.header_len.max(header.packet_len) > len {
+        let PacketHeader { header_len, packet_len, .. } = header;
+        if at + header_len > len || at + packet_len > len {
             return at as u32;
         }
-        if header.packet_len < header.header_len {
+        if packet_len < header_len {
             return UNREADABLE;
         }
-        if !is_idle {
+        if !is_fill {
             stage.slots.item(slot).buffers = count;
         }
-        at = stage.unknown(at + header.packet_len);
+        at = stage.unknown(at + packet_len);
         if at >= len {
             return at as u32;
         }
     }
     // Fill may be made of idle packets of one octet.
-    if is_idle { len as u32 } else { UNREADABLE }
+    if payload::is_idle(*stage.view(slot, at)) { len as u32 } else { UNREADABLE }
 }
 
 /// Counts the frame, and those of its flow that it shows to be missing.

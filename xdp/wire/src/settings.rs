@@ -43,10 +43,17 @@ pub struct Settings {
     pub negotiates: u8,
     /// 1 if a frame waits for more packets even on an idle link.
     pub always_holds: u8,
-    /// How many stages it has in each direction.
+    /// How many stages it has in each direction: a power of two.
     pub stages: u8,
     /// The nanoseconds between the clock's ticks. Zero if there is no clock, and no frame waits.
     pub tick: u32,
     /// After how many nanoseconds the next tick sends a frame that is partly full.
     pub hold: u64,
+    /// The length of a full frame, with its Ethernet header. It follows from the others, as the
+    /// next two do, and spares each packet the sums.
+    pub frame_end: u16,
+    /// Where its data field ends.
+    pub data_end: u16,
+    /// The length of its packet zone.
+    pub zone_len: u32,
 }

@@ -9,7 +9,7 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, little_endian::U32};
 
-use crate::{Port, class::Class, frame::Forwarding, shared::Shared};
+use crate::{Port, class::Class, frame::Forwarding, ip::Address, shared::Shared};
 
 /// The most stages that a node has in each direction.
 pub const MAX_STAGES: usize = 4;
@@ -161,6 +161,18 @@ pub struct Pump {
     pub run: u32,
     /// The port that the last one left by.
     pub port: Port,
+    /// The last packet's route, which holds until the pump next comes round.
+    pub route: LastRoute,
+}
+
+/// Where the last packet of a batch went. The next is likely of the same flow.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct LastRoute {
+    /// Its destination.
+    pub destination: Address,
+    /// The MAC address that it was sent to, and above that its EtherType. Zero if there was none.
+    pub station: u64,
 }
 
 /// The slots of a stage: those that are free, and those that are ready, oldest first.
