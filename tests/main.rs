@@ -8,9 +8,11 @@ mod rig;
 
 mod xdp {
     mod any_bytes;
+    mod classes;
     mod fib;
     mod fixtures;
     mod fresh;
+    mod packing;
     mod replication;
 }
 
@@ -19,6 +21,7 @@ mod lab {
     mod bgp;
     mod bgp_data;
     mod bgp_s;
+    mod classes;
     mod commands;
     mod constellation;
     mod control;
@@ -33,6 +36,7 @@ mod lab {
     mod management;
     mod multicast;
     mod ospf;
+    mod packing;
     mod plan;
     mod real_data;
     mod route_files;

@@ -90,3 +90,13 @@ fn lookups_are_checked_and_timed_warm_and_cold() {
         assert!(figures["orbway_ns"].is_number() && figures["cold"]["orbway_ns"].is_number());
     }
 }
+
+#[test]
+fn classes_are_measured_at_a_gateway_and_in_transit() {
+    needs_root!();
+    let report = Lab::new().orbway("bench classes --duration 1 --json").json();
+    assert_ratios(&report, &["tcp_vs_link"]);
+    for place in ["gateway", "transit"] {
+        assert!(report["places"][place]["reserved"]["sent"].as_u64() > Some(100), "{report}");
+    }
+}

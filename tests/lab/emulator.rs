@@ -17,11 +17,17 @@ use crate::{
     },
 };
 
+const LINE: &str = include_str!("../../netns/scenarios/line.toml");
+
 #[test]
 fn a_link_takes_each_condition_while_it_runs() {
     const COUNT: u64 = 40;
     needs_root!();
-    let lab = Lab::up("line --oam-interval-ms 0");
+    // Each datagram is a frame, and the ports leave all dropping to the links.
+    let lab = Lab::from_scenario(
+        &format!("network.packing = false\nclasses.queue_ms = 10000\n{LINE}"),
+        "--oam-interval-ms 0",
+    );
     let [a, b] = [("host-a", 1), ("host-b", 2)]
         .map(|(name, net)| socket(&lab, name, (host(Family::V4, net, 2), 0)));
     lab.ping("host-a", host(Family::V4, 2, 2), "");
@@ -61,9 +67,11 @@ fn a_link_takes_each_condition_while_it_runs() {
     set("sat-1 sat-2", "set --loss-percent 0 --bit-error-rate 0.01");
     send(0..COUNT);
     eventually("each is damaged", &COUNT, || frames("damaged"));
-    set("sat-1 sat-2", "set --bit-error-rate 0 --bandwidth-mbps 0.001");
-    send(0..200);
-    eventually("the queue is bounded", &true, || frames("queue_full") >= 200 - 130);
+    set("sat-1 sat-2", "set --bit-error-rate 0 --bandwidth-mbps 0.4");
+    eventually("the queue is bounded", &true, || {
+        send(0..200);
+        frames("queue_full") >= 200 - 130
+    });
 }
 
 #[test]

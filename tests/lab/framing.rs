@@ -91,16 +91,16 @@ fn small_packets_share_a_frame_until_the_flush_timer_runs_out() {
 }
 
 #[test]
-fn the_slow_path_names_its_losses_and_comes_back_with_the_daemon() {
+fn packets_span_frames_without_a_daemon_and_lost_frames_are_named() {
     needs_root!();
     let lab = Lab::up("line --frame-length 1115 --oam-interval-ms 0");
     without_loss(&lab, || {
         ["kill", "start"].map(|action| lab.orbway(&format!("lab node sat-2 {action}")).ok())
     });
     lab.orbway("lab node gw-a kill").ok();
-    assert_eq!(lab.exec("host-a", "ping -c 1 -W 0.1 198.18.2.2").status, Some(1));
+    lab.ping("host-a", host(FAMILIES[0], 2, 2), "-s 1400");
     lab.orbway("lab node gw-a start").ok();
-    assert_eq!(lab.drops("gw-a")["no_slow_path"], 1);
+    assert!(lab.drops("gw-a").is_empty());
     lab.ping("host-a", host(FAMILIES[0], 2, 2), "-s 1400");
     assert_eq!(ip_service(&lab, "gw-b")["gaps"], 0);
 
@@ -117,7 +117,7 @@ fn the_slow_path_names_its_losses_and_comes_back_with_the_daemon() {
 #[test]
 fn every_hop_sends_a_right_fecf_and_an_early_bit_error_is_caught_at_the_end() {
     needs_root!();
-    // A port with a rate takes the general path, and the others the express one.
+    // A lone frame for a port with a rate takes the general path, and the others the express one.
     let text = LINE.replace("b = \"sat-3\" }", "b = \"sat-3\", bandwidth_mbps = 1000 }");
     for routing in ["label", "datagram"] {
         let lab = Lab::from_scenario(&text, &format!("--fecf --routing {routing}"));

@@ -151,7 +151,9 @@ fn refusals_name_their_cause_and_tshark_reads_every_message() {
 #[test]
 fn a_path_is_policed_and_its_frames_have_their_packets_class() {
     needs_root!();
-    let lab = Lab::up("te-3");
+    // The policer counts frames, so each packet is to have one.
+    let scenario = include_str!("../../netns/scenarios/te-3.toml");
+    let lab = Lab::from_scenario(&format!("network.packing = false\n{scenario}"), "");
     lab.node("sat-1", &format!("lsp add p --to sat-3 {FECS} --bandwidth 0.001")).ok();
     let [from, to] = [("host-a", 1), ("host-b", 2)]
         .map(|(name, net)| socket(&lab, name, (host(FAMILIES[0], net, 2), 0)));

@@ -178,3 +178,16 @@ fn the_ccsds_crate_reads_the_packets_out_of_captured_frames() {
         .filter(|packet| packet.header.apid == 5);
     assert!(theirs.map(|packet| packet.data).eq(packets));
 }
+
+#[test]
+fn a_frame_for_a_service_whose_daemon_is_down_is_counted() {
+    needs_root!();
+    let lab = lab("udp");
+    let (channel, kind) = KINDS[0];
+    lab.orbway("lab node gw-b kill").ok();
+    let near = socket(&lab, "gw-a", (Ipv4Addr::LOCALHOST.into(), 0));
+    near.send_to(&unit(kind, 0), (Ipv4Addr::LOCALHOST, 5000 + channel)).unwrap();
+    eventually("it has left", &true, || lab.sent("sat", 2) > 0);
+    lab.orbway("lab node gw-b start").ok();
+    assert!(lab.drops("gw-b")["no_slow_path"] > 0);
+}

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
 use orbway_dataplane::{Dataplane, Framing, NodeSpec, PortKind, PortSpec, XdpChoice};
 use orbway_kernel::{Namespace, Netlink, Offload, PacketSocket, VethEnd, sysctl};
 use orbway_wire::{DropReason, Mac, NodeId, PassReason, Port};
@@ -24,7 +25,7 @@ pub enum Effect {
     /// The port counts a packet as the kernel's, which gets it by the host interface.
     Delivered(PassReason),
     Dropped(DropReason),
-    /// A copy is dropped at the port that it was to leave by.
+    /// It is dropped at the port that it was to leave by: a copy, or what a queue refuses.
     CopyDropped(u8, DropReason),
 }
 
@@ -50,6 +51,16 @@ impl Node {
     /// A node with `ports` of these kinds and MTUs, numbered from 1. Port N is the interface `pN`,
     /// and its other end is `peerN`. The calling thread moves to its namespace.
     pub fn new(framing: Framing, xdp: XdpChoice, ports: &[(PortKind, u32)]) -> Self {
+        Self::with(framing, xdp, ports, |spec| spec)
+    }
+
+    /// The same, made from the spec that `change` returns.
+    pub fn with(
+        framing: Framing,
+        xdp: XdpChoice,
+        ports: &[(PortKind, u32)],
+        change: impl FnOnce(NodeSpec) -> NodeSpec,
+    ) -> Self {
         Namespace::create().unwrap().join().unwrap();
         let build = || {
             let netlink = Netlink::open()?;
@@ -69,8 +80,10 @@ impl Node {
                 Offload::Gro.set(&peer, true)?;
                 specs.push(PortSpec { xdp, ..PortSpec::new(port(number), kind, name) });
             }
-            let mut dataplane =
-                Dataplane::prepare(NodeSpec { framing, ..NodeSpec::new(NodeId(ID), specs) })?;
+            let mut dataplane = Dataplane::prepare(change(NodeSpec {
+                framing,
+                ..NodeSpec::new(NodeId(ID), specs)
+            }))?;
             sysctl::set("ipv6/conf/all/disable_ipv6", "1")?;
             dataplane.activate()?;
             let mut links = BTreeMap::new();
@@ -82,6 +95,7 @@ impl Node {
                     stack: PacketSocket::listener(wired.interface.index)?,
                     frame_counts: BTreeMap::new(),
                 };
+                setsockopt(&link.peer, RcvBufForce, &(16 << 20)).unwrap();
                 links.insert(port.number(), link);
             }
             orbway_dataplane::Result::Ok((dataplane, links))
@@ -108,6 +122,18 @@ impl Node {
 
     pub fn mac(&self, number: u8) -> [u8; 6] {
         self.dataplane.ports()[&port(number)].interface.mac.unwrap().0
+    }
+
+    /// Sends `packets` into a port, one straight after the other.
+    pub fn send_all(&self, number: u8, packets: &[Bytes]) {
+        assert_eq!(self.links[&number].peer.send_all(packets).unwrap(), packets.len());
+    }
+
+    /// The next packet that leaves by a port.
+    #[track_caller]
+    pub fn receive(&self, number: u8) -> Bytes {
+        let packet = self.links[&number].peer.receive(PATIENCE).unwrap();
+        packet.unwrap_or_else(|| panic!("nothing left by port {number}: {:?}", self.counters()))
     }
 
     /// `packet` as a neighbour sends it to a port.

@@ -75,13 +75,14 @@ pub struct Udp {
     pub ttl: u8,
     pub length: usize,
     pub dscp: u8,
+    pub ecn: u8,
     pub has_options: bool,
 }
 
 impl Udp {
     pub fn to(to: IpAddr) -> Self {
         let from = host(Family::of(to), 1, 2);
-        Self { from, to, ttl: 64, length: 100, dscp: 0, has_options: false }
+        Self { from, to, ttl: 64, length: 100, dscp: 0, ecn: 0, has_options: false }
     }
 
     pub fn one_hop_later(self) -> Self {
@@ -98,6 +99,7 @@ impl Udp {
                     Ipv4Header::new(0, self.ttl, IpNumber::UDP, from.octets(), to.octets())
                         .unwrap();
                 header.dscp = self.dscp.try_into().unwrap();
+                header.ecn = self.ecn.try_into().unwrap();
                 if self.has_options {
                     header.options = [0x94, 4, 0, 0].into();
                 }
@@ -108,7 +110,7 @@ impl Udp {
                     source: from.octets(),
                     destination: to.octets(),
                     hop_limit: self.ttl,
-                    traffic_class: self.dscp << 2,
+                    traffic_class: self.dscp << 2 | self.ecn,
                     ..Ipv6Header::default()
                 };
                 let alert = Ipv6RawExtHeader::new_raw(IpNumber::UDP, &[5, 2, 0, 0, 1, 0]).unwrap();

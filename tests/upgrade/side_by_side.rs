@@ -10,7 +10,7 @@ use orbway_wire::ip::Family;
 use crate::{
     counters::counts,
     flow::{Flow, Order, Site, Size},
-    network::{self, A, B, GATEWAYS, Packing, SATELLITES, UPLINK},
+    network::{self, A, B, C, GATEWAYS, Packing, SATELLITES, UPLINK},
     rig::{eventually, lab::Lab},
     traffic::Traffic,
     version::{
@@ -90,6 +90,9 @@ fn run_side_by_side(packing: Packing, flags: &str) {
             let is_packed = packing == Packing::True;
             assert_eq!(packs(&lab, New, A, B), is_packed, "whether new packs for old");
             assert_eq!(packs(&lab, Old, B, A), is_packed, "whether old packs for new");
+            if packing == Packing::Unset && satellites == Old {
+                eventually("new packs for new", &true, || packs(&lab, New, A, C));
+            }
             if control == Control::On {
                 let status = New.ask(&lab, "gw-a", "--remote gw-b show status");
                 assert_eq!(status["name"], "gw-b", "new manages old over the DCN");

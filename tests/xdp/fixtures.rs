@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use ipnet::IpNet;
 use orbway_dataplane::{
-    Action, Framing, Group, PathKey,
+    Action, Framing, Group, NodeSpec, PathKey,
     PortKind::{Ground, Satellite},
     PortPlan, XdpChoice, baseline,
 };
@@ -26,16 +26,16 @@ use crate::{
     },
 };
 
-const NEIGHBOUR: [u8; 6] = [2, 0, 0, 0, 4, 2];
-const ROUTER: [u8; 6] = [2, 0, 0, 0, 5, 2];
+pub const NEIGHBOUR: [u8; 6] = [2, 0, 0, 0, 4, 2];
+pub const ROUTER: [u8; 6] = [2, 0, 0, 0, 5, 2];
 
 // The gateway's subnets, named for what it does with them.
-const ON_LINK: u8 = 4;
-const BY_ROUTER: u8 = 5;
+pub const ON_LINK: u8 = 4;
+pub const BY_ROUTER: u8 = 5;
 const OWN: u8 = 6;
 const KERNELS: u8 = 7;
 const BY_LABEL: u8 = 8;
-const BY_DATAGRAM: u8 = 9;
+pub const BY_DATAGRAM: u8 = 9;
 const BLACKHOLED: u8 = 10;
 const BY_SILENT_ROUTER: u8 = 11;
 const BY_DEAD_PORT: u8 = 12;
@@ -44,9 +44,19 @@ const UNROUTED: u8 = 14;
 
 /// Satellite ports 1 to 3, of which the last is down. A gateway has ground ports 4 and 5 too.
 pub fn node(framing: Framing, xdp: XdpChoice, is_gateway: bool) -> Node {
+    node_with(framing, xdp, is_gateway, |spec| spec)
+}
+
+/// The same, made from the spec that `change` returns.
+pub fn node_with(
+    framing: Framing,
+    xdp: XdpChoice,
+    is_gateway: bool,
+    change: impl FnOnce(NodeSpec) -> NodeSpec,
+) -> Node {
     let ports =
         [(Satellite, 2000), (Satellite, 2000), (Satellite, 2000), (Ground, 2000), (Ground, 1280)];
-    let mut node = Node::new(framing, xdp, &ports[..if is_gateway { 5 } else { 3 }]);
+    let mut node = Node::with(framing, xdp, &ports[..if is_gateway { 5 } else { 3 }], change);
     node.pull_cable(3);
     let dataplane = &mut node.dataplane;
     for (incoming, outgoing, out) in [(0x10, 0x20, 2), (0x11, 0x21, 3), (0, 0xFFFF, 1)] {
@@ -435,9 +445,20 @@ fn every_branch_and_every_reason() {
         }
         seen.extend(satellite.reasons_seen.into_iter().chain(gateway.reasons_seen));
     });
-    // These need a FECF, a slow path or a signalled path. `lab::framing` and `lab::lsp` count them.
-    let elsewhere =
-        [DropReason::BadFecf, DropReason::NoSlowPath, DropReason::Policed, DropReason::Duplicate];
+    // These need a FECF, a slow path, a signalled path, classes or packing. `lab::framing`,
+    // `lab::services`, `lab::lsp`, `xdp::classes` and `xdp::packing` count them.
+    let elsewhere = [
+        BadFecf,
+        NoSlowPath,
+        Policed,
+        Duplicate,
+        ClassBestEffort,
+        ClassExpedited,
+        ClassReserved,
+        ClassControl,
+        StageFull,
+        Incomplete,
+    ];
     let drops = DropReason::ALL
         .iter()
         .filter(|why| !elsewhere.contains(why))

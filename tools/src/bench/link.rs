@@ -1,4 +1,4 @@
-//! `bench link`: one TCP flow across `line`, in XDP alone and through the slow path.
+//! `bench link`: one TCP flow across `line`, in frames that hold a packet and in frames that it spans.
 
 use std::collections::BTreeMap;
 

@@ -1,6 +1,7 @@
 //! `bench`. `docs/performance.md` gives each method in full.
 
 mod bgp;
+mod classes;
 mod fib;
 mod forward;
 mod lab;
@@ -26,6 +27,8 @@ pub enum Command {
     Path(path::Options),
     /// The time of one hop, beside kernel forwarding, two other XDP programs and DPDK's testpmd
     Forward(forward::Options),
+    /// A reserved path, TCP and a ping, on a link that best effort fills
+    Classes(classes::Options),
     /// Route lookups and loading, beside the BPF LPM trie and the kernel's table
     Fib(fib::Options),
     /// The cost and the accuracy of a large constellation in the lab
@@ -44,6 +47,7 @@ impl Command {
         match self {
             Self::Path(options) => path::run(context, &options),
             Self::Forward(options) => forward::run(context, options),
+            Self::Classes(options) => classes::run(context, &options),
             Self::Lab(options) => lab::run(context, &options),
             Self::Bgp(options) => bgp::run(context, &options),
             Self::Link(options) => link::run(context, &options),

@@ -61,6 +61,13 @@ impl Trial {
         self.lab.namespace(self.lab.topology.index_of(node)?)?.run(work)
     }
 
+    /// An `orbway` command for one of the lab's nodes.
+    pub fn command(&self, node: &str) -> Result<Command> {
+        let mut command = Command::new(this_binary()?);
+        command.args(["--lab", &self.name, "--node", node]);
+        Ok(command)
+    }
+
     pub fn address(&self, node: &str) -> Result<IpAddr> {
         let first = self.lab.topology.addresses_of(self.lab.topology.index_of(node)?).next();
         first.map(|net| net.addr()).ok_or(Error::failed(format!("{node} has no address")))
@@ -68,7 +75,11 @@ impl Trial {
 
     /// The milliseconds of each answered ping.
     pub fn ping(&self, [from, to]: [&str; 2], count: u32) -> Result<Vec<f64>> {
-        let arguments = format!("-n -i 0.2 -c {count} -W 5 {}", self.address(to)?);
+        self.echoes(from, &format!("-n -i 0.2 -c {count} -W 5 {}", self.address(to)?))
+    }
+
+    /// The same, with `ping`'s arguments.
+    pub fn echoes(&self, from: &str, arguments: &str) -> Result<Vec<f64>> {
         let printed = self.inside(from, || {
             output_of(Command::new("ping").args(arguments.split(' ')).env("LC_ALL", "C"))
         })?;
@@ -79,17 +90,31 @@ impl Trial {
     }
 
     /// The megabits a second that one TCP flow delivers for `seconds`, after `warm_up` more.
-    pub fn tcp(&self, [from, to]: [&str; 2], warm_up: u32, seconds: u32) -> Result<f64> {
+    pub fn tcp(&self, ends: [&str; 2], warm_up: u32, seconds: u32) -> Result<f64> {
+        self.tcp_with(ends, warm_up, seconds, "")
+    }
+
+    /// The same, with more of `iperf3`'s flags.
+    pub fn tcp_with(
+        &self,
+        [from, to]: [&str; 2],
+        warm_up: u32,
+        seconds: u32,
+        flags: &str,
+    ) -> Result<f64> {
         let mut server = Command::new("iperf3");
         server.args(["--server", "--one-off", "--forceflush"]).stdout(Stdio::piped());
         let mut server = Background(self.inside(to, || Ok(server.spawn().to("run iperf3")?))?);
         // Its first line says that it listens.
         let mut said = server.0.stdout.take().map(BufReader::new);
         said.as_mut().map(|said| said.read_line(&mut String::new()));
-        let arguments =
-            format!("--json --omit {warm_up} --time {seconds} --client {}", self.address(to)?);
-        let printed =
-            self.inside(from, || output_of(Command::new("iperf3").args(arguments.split(' '))))?;
+        let arguments = format!(
+            "--json --omit {warm_up} --time {seconds} --client {} {flags}",
+            self.address(to)?
+        );
+        let printed = self.inside(from, || {
+            output_of(Command::new("iperf3").args(arguments.split_whitespace()))
+        })?;
         let report: Value = serde_json::from_str(&printed).map_err(Error::failed)?;
         let rate = report["end"]["sum_received"]["bits_per_second"].as_f64();
         Ok(rate.ok_or(Error::failed(format!("iperf3 failed: {}", report["error"])))? / 1e6)

@@ -45,8 +45,10 @@ const CONTROL_SHARE: f64 = 0.05;
 const BURST: Duration = Duration::from_millis(10);
 /// However slow a port is, a class may send this many frames at once.
 const MIN_BURST_FRAMES: u64 = 8;
-/// However slow it is, best effort may queue this many frames, or beside a reservation half as many.
-const MIN_QUEUE_FRAMES: u64 = 4;
+/// However slow it is, best effort may queue this many frames.
+const MIN_QUEUE_FRAMES: u64 = 8;
+/// The same beside a reservation.
+const MIN_RESERVED_QUEUE_FRAMES: u64 = 2;
 /// How much longer than best effort's the queue may be made by the other classes.
 const HEADROOM: Duration = Duration::from_millis(100);
 
@@ -147,7 +149,7 @@ impl Dataplane {
 
         let frame = pace.time(self.frame_octets());
         let limit = if reserved_mbps > 0.0 {
-            nanoseconds(classes.reserved_queue).max(MIN_QUEUE_FRAMES / 2 * frame)
+            nanoseconds(classes.reserved_queue).max(MIN_RESERVED_QUEUE_FRAMES * frame)
         } else {
             nanoseconds(classes.queue).max(MIN_QUEUE_FRAMES * frame)
         };

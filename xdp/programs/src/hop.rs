@@ -168,12 +168,12 @@ impl Hop {
         match stop.kind() {
             Stop::DROP => {
                 increment(&mut counters.dropped, reason.into());
-                trace::dropped(&self.packet, self.port, reason);
+                trace::dropped(self.port, reason);
                 XDP_DROP
             }
             Stop::PASS => {
                 increment(&mut counters.passed, reason.into());
-                trace::passed(&self.packet, self.port, reason);
+                trace::passed(self.port, reason);
                 XDP_PASS
             }
             _ => stop.value().into(),

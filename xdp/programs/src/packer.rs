@@ -39,6 +39,8 @@ const LOAD: u16 = 8;
 /// Each frame earns its lane the right to leave this part of a frame idle, so that most packets
 /// stay whole and a lost frame costs only its own.
 const IDLE_SHARE: usize = 32;
+/// The most nanoseconds that a frame of a higher class waits so as to keep within its rate.
+const MAX_RESPITE: u64 = 3_000_000;
 /// What the smallest IP packet takes of a zone.
 const SMALLEST: usize = IP_PREFIX_LEN + 20;
 /// Where a packet's Encapsulation Packet starts, once its header has replaced the Ethernet header's end.
@@ -306,9 +308,10 @@ fn hold_time(hop: &Hop, outgoing: &Outgoing, streak: u16, now: u64) -> u64 {
     let for_load = if is_loaded || setting!(always_holds) != 0 { setting!(hold) } else { 0 };
     // At a rate that is used up, a frame's time costs nothing or saves the packet from being dropped.
     let for_rate = match outgoing.class {
-        Class::Reserved => tunnel::respite(outgoing.flow.path(), now),
+        Class::Reserved => tunnel::respite(outgoing.flow.path(), now).min(MAX_RESPITE),
         _ if outgoing.is_copied() => 0,
-        class => queue::respite(hop, outgoing.flow.output(), class, now),
+        Class::BestEffort => queue::respite(hop, outgoing.flow.output(), Class::BestEffort, now),
+        class => queue::respite(hop, outgoing.flow.output(), class, now).min(MAX_RESPITE),
     };
     for_rate.max(for_load)
 }

@@ -44,12 +44,6 @@ impl Packet {
         self.context.ctx
     }
 
-    #[cfg(feature = "trace")]
-    #[inline(always)]
-    pub fn context(&self) -> &XdpContext {
-        &self.context
-    }
-
     /// The context has these as 32-bit numbers, which the verifier turns into pointers. It rejects
     /// the program if the compiler goes on treating them as 32 bits.
     #[inline(always)]

@@ -46,16 +46,15 @@ impl Outgoing {
         length: usize,
     ) -> Result<Self, DropReason> {
         let header = hop.packet.view::<H>(ethernet::HEADER_LEN)?;
-        let class = if flow.is_reserved() {
-            Class::Reserved
-        } else if from == Side::Host && hop.tables.control.get().contains(header.dscp()) {
+        let by_dscp = if from == Side::Host && hop.tables.control.get().contains(header.dscp()) {
             Class::Control
         } else if hop.tables.expedited.get().contains(header.dscp()) {
             Class::Expedited
         } else {
             Class::BestEffort
         };
-        let (bank, input, class_field) = (hop.bank, hop.port, class.field(header.precedence()));
+        let class = if flow.is_reserved() { Class::Reserved } else { by_dscp };
+        let (bank, input, class_field) = (hop.bank, hop.port, by_dscp.field(header.precedence()));
         let flow = flow.whole();
         Ok(Self { bank, flow, length: length as u64, input, class, class_field, ipe: H::IPE })
     }

@@ -111,6 +111,10 @@ impl Chain {
         entrance.sockets[core].send_copies(&entrance.frame, BURST)?;
         // The other core's bursts ring too.
         while self.bells[core].receive(PATIENCE)?.is_some() && arrived() < expected {}
+        // On a busy machine, not even the first may have had its turn yet.
+        while arrived() == 0 && start.elapsed() < 50 * PATIENCE {
+            self.bells[core].receive(PATIENCE)?;
+        }
         let (elapsed, arrived) = (start.elapsed(), arrived());
         if arrived == 0 {
             return Err(Error::failed("no frame came through the benchmark's chain"));

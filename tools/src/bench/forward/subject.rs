@@ -5,7 +5,7 @@ use std::{fmt, net::Ipv4Addr};
 use clap::ValueEnum;
 use etherparse::PacketBuilder;
 use orbway_dataplane::{
-    Action, Dataplane, Framing, NodeSpec, PortKind, PortSpec, XdpChoice, baseline::Program,
+    Action, Classes, Dataplane, Framing, NodeSpec, PortKind, PortSpec, XdpChoice, baseline::Program,
 };
 use orbway_kernel::{Interface, Netlink, Route, RouteKind, sysctl};
 use orbway_node::{Error, Result};
@@ -68,8 +68,10 @@ fn label_at(index: usize) -> Label {
 /// Gives a hop of [`Subject::Featured`] what it has besides its FECF: a rate on the port that its
 /// frames leave by, and a multicast session that they do not belong to.
 fn turn_features_on(node: &mut Dataplane, out: Port) -> Result<()> {
+    node.set_classes(Classes::default());
     node.set_rate(out, Some(FEATURED_MBPS));
-    Ok(node.set_session(SESSION, Some([out].into_iter().collect()), false)?)
+    let ports = node.ports().keys().copied().collect();
+    Ok(node.set_session(SESSION, Some(ports), false)?)
 }
 
 impl Subject {
