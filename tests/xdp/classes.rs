@@ -98,7 +98,7 @@ fn a_standing_queue_marks_those_that_use_ecn_and_drops_the_others() {
         (false, Family::V6, 0),
     ] {
         let node = node(is_gateway, classes, 0.01);
-        let packet = Udp { ecn, ..Udp::to(host(family, BY_DATAGRAM, 2)) };
+        let packet = Udp { ecn, length: 1000, ..Udp::to(host(family, BY_DATAGRAM, 2)) };
         let (input, arriving, leaving) = match is_gateway {
             true => (4, node.arriving(4, packet), packet.one_hop_later()),
             false => (2, node.frame(DATAGRAM, 9, packet), packet),

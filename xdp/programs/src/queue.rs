@@ -18,7 +18,7 @@ use orbway_wire::{
 use zerocopy::network_endian::U16;
 
 use crate::{
-    encapsulation::{DATA_FIELD, ZONE},
+    encapsulation::{self, DATA_FIELD, ZONE},
     fecf,
     hop::Hop,
     maps::{LINKS, TABLES, setting},
@@ -28,6 +28,8 @@ use crate::{
 /// The nanoseconds of backlog that the express path may add without reading the clock. After a
 /// pause the queue is short by this much at most.
 const SHORT: u64 = 100_000;
+/// A packet of fewer octets than about this is small.
+const SPARSE: usize = 256;
 
 #[inline(always)]
 pub fn now() -> u64 {
@@ -96,7 +98,7 @@ impl Queue {
     }
 
     #[inline(always)]
-    fn judge(&self, class: Class, octets: u64, now: u64) -> Verdict {
+    fn judge(&self, class: Class, octets: u64, is_sparse: bool, now: u64) -> Verdict {
         let (admission, backlog) = (self.admission, self.backlog(now));
         let limit = admission.limit.read();
         if limit == 0 {
@@ -111,6 +113,7 @@ impl Queue {
             Class::Expedited if admission.expedited.admits(octets, now) => Verdict::Join,
             Class::Expedited => Verdict::Refuse,
             _ if backlog > limit => Verdict::Refuse,
+            _ if is_sparse => Verdict::Join,
             _ if admission.codel.signals(backlog > admission.target.read(), now) => Verdict::Signal,
             _ => Verdict::Join,
         }
@@ -166,7 +169,8 @@ pub fn admit(
     if !hop.tables.metered.get().contains(port) || !hop.is_live() {
         return Ok(());
     }
-    let verdict = orbway_admit(port.number().into(), class as u32, octets as u64);
+    let is_sparse = is_sparse(&mut hop.packet, carried).into();
+    let verdict = orbway_admit(port.number().into(), class as u32, octets as u64, is_sparse);
     if verdict == Verdict::Join as u32 {
         return Ok(());
     }
@@ -187,7 +191,7 @@ pub fn admit(
 /// Returns the [`Verdict`], and adds the octets if they may join as they are.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn orbway_admit(port: u32, class: u32, octets: u64) -> u32 {
+extern "C" fn orbway_admit(port: u32, class: u32, octets: u64, is_sparse: u32) -> u32 {
     let (Some(tables), Some(links)) = (TABLES.get(0), LINKS.get(Bank::Live as u32)) else {
         return Verdict::Refuse as u32;
     };
@@ -198,11 +202,21 @@ extern "C" fn orbway_admit(port: u32, class: u32, octets: u64) -> u32 {
         _ => Class::Control,
     };
     let (queue, now) = (Queue::of(tables, links, Port::from_bits(port as u8)), now());
-    let verdict = queue.judge(class, octets, now);
+    let verdict = queue.judge(class, octets, is_sparse != 0, now);
     if verdict == Verdict::Join {
         queue.join(octets, now);
     }
     verdict as u32
+}
+
+/// Whether the buffer holds just one small packet. Its sender did not make the queue, and would
+/// not shorten it if told.
+#[inline(always)]
+fn is_sparse(packet: &mut Packet, carried: Carried) -> bool {
+    match carried {
+        Carried::Packet => packet.len() < SPARSE,
+        Carried::Frame => encapsulation::only_packet(packet).is_ok_and(|found| found.end < SPARSE),
+    }
 }
 
 /// Marks the packet, or the first that starts in the frame, if its sender uses ECN.
