@@ -200,6 +200,8 @@ fn the_manuals_examples_are_valid_and_it_names_every_reason() {
         "bgp.md",
         "bgp-s.md",
         "services.md",
+        "packing.md",
+        "classes.md",
         "ospf.md",
         "management.md",
         "multicast.md",

@@ -2,7 +2,9 @@
 
 use std::{
     collections::BTreeSet,
+    fs::File,
     net::{SocketAddr, UdpSocket},
+    process::Command,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
 };
@@ -15,7 +17,7 @@ use crate::{
     rig::{
         eventually,
         group::{member, sender},
-        lab::Lab,
+        lab::{Lab, Run},
         packet::{FAMILIES, group, host},
         stream::socket,
     },
@@ -118,6 +120,28 @@ fn datagrams_and_label_paths_are_packed_and_outlive_both_daemons() {
         lab.orbway("lab node gw-b start").ok();
         assert!(["gw-a", "sat-2", "gw-b"].iter().all(|name| lab.drops(name).is_empty()), "{flags}");
     }
+}
+
+#[test]
+fn wireshark_reads_an_offer_and_the_packets_that_share_its_frame() {
+    needs_root!();
+    let lab = Lab::up("line");
+    lab.write("orbway.lua", lab.orbway("frame dissector").ok());
+    let mut flow = Flow::unicast(&lab, 0);
+    eventually("a packed frame has an offer", &true, || {
+        flow.await_packing(&lab);
+        let capture = lab.capture("gw-a sat-1", 2000, || {
+            let enough = lab.sent("gw-a", 2) + 2000;
+            while lab.sent("gw-a", 2) < enough {
+                flow.burst();
+            }
+        });
+        let mut tshark = Command::new("tshark");
+        tshark.arg("-X").arg(format!("lua_script:{}", lab.path("orbway.lua").display()));
+        tshark.args("-r - -T fields -e orbway.packing -e ip.dst".split(' '));
+        let printed = Run::of(tshark.stdin(File::open(capture).unwrap())).ok();
+        printed.contains("offer\t198.18.2.2,198.18.2.2")
+    });
 }
 
 #[test]

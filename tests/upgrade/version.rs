@@ -13,7 +13,7 @@ use crate::rig::{
     lab::{Lab, ORBWAY, Run},
 };
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, PartialEq, Debug)]
 pub enum Version {
     /// The release.
     Old,

@@ -21,7 +21,7 @@ pub enum Command {
     Ports,
     /// Traffic by port, label, destination and session, and why packets were not forwarded
     Counters,
-    /// The slow path: packed IP and the other services, with their gaps
+    /// What each virtual channel has carried, with its gaps
     Services,
 }
 

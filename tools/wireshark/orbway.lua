@@ -2,7 +2,9 @@
 
 local orbway = Proto("orbway", "Orbway AOS frame")
 
-local DATA_FIELD, IP_CHANNEL, ONLY_IDLE = 58, 1, 0x7FE
+local DATA_FIELD, LINK_CHANNEL, IP_CHANNEL, ONLY_IDLE = 58, 0, 1, 0x7FE
+local IP_PACKET, IDLE_PACKET, PACKING_LENGTH = 0xEA, 0xE2, 38
+local PACKING_MARKS = { ["pack?"] = "offer", ["pack!"] = "grant" }
 local MODES = { [0] = "link", "label", "datagram", "multicast" }
 local FUNCTIONS = { [0] = "none", "check", "answer" }
 local IP_DISSECTORS = { [0x21] = "ip", [0x57] = "ipv6" }
@@ -44,6 +46,7 @@ local PARTS = {
 
 local fields = {
     pointer = ProtoField.uint16("orbway.pointer", "First header pointer", base.DEC, nil, 0x7FF),
+    packing = ProtoField.string("orbway.packing", "Packing"),
     data = ProtoField.bytes("orbway.data", "Data"),
     fecf = ProtoField.uint16("orbway.fecf", "Frame error control field", base.HEX),
     fecf_ok = ProtoField.bool("orbway.fecf_ok", "Correct"),
@@ -73,18 +76,28 @@ local function crc(octets)
     return code
 end
 
---- Hands each IP packet that lies whole in the zone to its dissector.
+--- Hands each IP packet that lies whole in the zone to its dissector, and shows offers and grants.
 ---@param zone TvbRange
 ---@param offset integer
 ---@param pinfo Pinfo
 ---@param root TreeItem
-local function dissect_packets(zone, offset, pinfo, root)
-    while offset + 5 < zone:len() and zone:range(offset, 1):uint() == 0xEA do
-        local length, name = zone:range(offset + 2, 2):uint(), IP_DISSECTORS[zone:range(offset + 4, 1):uint()]
-        if not name or length <= 5 or offset + length > zone:len() then
+---@param tree TreeItem
+local function dissect_packets(zone, offset, pinfo, root, tree)
+    while offset + 5 < zone:len() do
+        local kind, length = zone:range(offset, 1):uint(), zone:range(offset + 2, 2):uint()
+        if length <= 5 or offset + length > zone:len() then
             return
         end
-        Dissector.get(name):call(zone:range(offset + 5, length - 5):tvb(), pinfo, root)
+        local packet = zone:range(offset, length)
+        local protocol = kind == IP_PACKET and IP_DISSECTORS[packet:range(4, 1):uint()]
+        local message = kind == IDLE_PACKET and length == PACKING_LENGTH and PACKING_MARKS[packet:range(4, 5):string()]
+        if protocol then
+            Dissector.get(protocol):call(packet:range(5):tvb(), pinfo, root)
+        elseif message then
+            tree:add(fields.packing, packet, message)
+        else
+            return
+        end
         offset = offset + length
     end
 end
@@ -116,11 +129,11 @@ function orbway.dissector(frame, pinfo, root)
             tree:add_proto_expert_info(damaged, "Wrong FECF")
         end
     end
-    if channel == IP_CHANNEL and data_end > DATA_FIELD + 2 then
+    if (channel == IP_CHANNEL or channel == LINK_CHANNEL) and data_end > DATA_FIELD + 2 then
         local pointer = frame(DATA_FIELD, 2):uint() % 0x800
         tree:add(fields.pointer, frame(DATA_FIELD, 2))
         if pointer < ONLY_IDLE then
-            dissect_packets(frame(DATA_FIELD + 2, data_end - DATA_FIELD - 2), pointer, pinfo, root)
+            dissect_packets(frame(DATA_FIELD + 2, data_end - DATA_FIELD - 2), pointer, pinfo, root, tree)
         end
     end
     return frame:len()

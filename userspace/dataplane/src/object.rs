@@ -135,8 +135,6 @@ impl Object {
         surroundings: Surroundings,
         predecessor: &[MapData],
     ) -> Result<Self> {
-        let bytes: &[u8] =
-            std::env::var("ORBWAY_HACK").map_or(bytes, |p| std::fs::read(p).unwrap().leak()); // HACK
         let slots = paths::slot_count(spec.paths);
         let [tunnels, seen] =
             if spec.has_tunnels() { [slots, tunnel::REMEMBERED as u32] } else { [1; 2] };

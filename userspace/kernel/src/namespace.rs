@@ -83,6 +83,10 @@ impl Namespace {
         work: impl FnOnce() -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
         let origin = Self::current()?;
+        // The package's unit forbids `setns`, even into the thread's own namespace.
+        if origin.inode()? == self.inode()? {
+            return work();
+        }
         self.join()?;
         let _back = Return(origin);
         work()

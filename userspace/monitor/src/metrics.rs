@@ -93,6 +93,12 @@ impl Scrape {
                     count as f64,
                 );
             }
+            self.add(
+                "marked_packets_total",
+                "Packets that met a standing queue, and were sent with an ECN mark.",
+                &[port],
+                each.marked as f64,
+            );
             for (reason, &count) in &each.passed {
                 self.add(
                     "passed_packets_total",

@@ -23,9 +23,9 @@ use crate::{
     maps::setting,
     multicast,
     packet::{Packet, copy_forwarding, selector_of},
-    pump, router,
+    router,
     stage::{Held, Locked},
-    tunnel,
+    token, tunnel,
 };
 
 /// What a carrier has taken from a slot of packets.
@@ -89,13 +89,13 @@ fn carry_packet(hop: &mut Hop, mut stage: Locked, slot: Slot) -> Outcome {
 /// port. It runs as a device map's program, and lets through all that is no token.
 #[inline(always)]
 pub fn fill_at_port(mut packet: Packet) -> u32 {
-    if !pump::is_token(&mut packet) {
+    if !token::is_token(&mut packet) {
         return XDP_PASS;
     }
     let ifindex = packet.egress_ifindex();
     let Some(mut hop) = Hop::new(packet, ifindex, Bank::Live) else { return XDP_DROP };
-    let Ok(mut stage) = pump::lock_running_stage(&mut hop.packet) else { return XDP_DROP };
-    pump::note_arrival(&mut stage);
+    let Ok(mut stage) = token::lock_running_stage(&mut hop.packet) else { return XDP_DROP };
+    token::note_arrival(&mut stage);
     let Some(slot) = stage.slots.front().filter(|_| stage.pump.run != 0) else { return XDP_DROP };
     let item = stage.slots.item(slot);
     let is_unicast = item.forwarding.mode() != Mode::Multicast;

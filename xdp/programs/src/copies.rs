@@ -20,12 +20,11 @@ use zerocopy::{
 };
 
 use crate::{
-    egress,
     hop::{self, Hop, Outcome, Stop},
     link,
     maps::{self, FANOUTS, setting},
-    multicast,
     packet::{Packet, selector_of},
+    queue::{self, Carried},
     tunnel,
 };
 
@@ -81,7 +80,7 @@ pub fn dispatch(hop: &mut Hop, output: Port, class: Class, reach: Reach) -> Outc
     let forwarding = &hop.packet.view::<Headers>(0)?.control.forwarding;
     let selector = selector_of(forwarding);
     let (fanout, ports) = if forwarding.mode() == Mode::Multicast {
-        let fanout = multicast::entry(hop, SessionId(selector))?.fanout;
+        let fanout = hop.session(SessionId(selector))?.fanout;
         (fanout, ports(hop, fanout, reach))
     } else if tunnel::is_uncopied(forwarding) {
         tunnel::routes(hop, selector)?
@@ -99,7 +98,7 @@ pub fn send(hop: &mut Hop, fanout: FanoutSlot, ports: PortSet, class: Class) -> 
     match PortSet(others.0 | ports.0).only() {
         Some(port) if hop.tables.satellite.get().within(ports).contains(port) => {
             hop.port = port;
-            egress::finish_frame(hop, class == Class::Reserved)?;
+            finish_frame(hop, class == Class::Reserved)?;
             hop::redirect(hop.output(port))
         }
         _ => {
@@ -107,6 +106,20 @@ pub fn send(hop: &mut Hop, fanout: FanoutSlot, ports: PortSet, class: Class) -> 
             to_copier(hop, fanout, ports, class, origin == setting!(node))
         }
     }
+}
+
+/// Makes a copy of a frame ready for the link of the hop's port.
+#[inline(always)]
+pub fn finish_frame(hop: &mut Hop, is_reserved: bool) -> Result<(), DropReason> {
+    let forwarding = &hop.packet.view::<Headers>(0)?.control.forwarding;
+    if forwarding.hop_limit == 0 {
+        return Err(DropReason::HopLimit);
+    }
+    let class = if is_reserved { Class::Reserved } else { Class::of_field(forwarding.class()) };
+    let port = link::require_up(hop.tables, hop.port)?;
+    tunnel::label_copy(hop)?;
+    queue::admit(hop, port, class, hop.packet.len(), Carried::Frame)?;
+    link::stamp(hop, port)
 }
 
 /// Has the copier send a frame, or an IP packet, by `ports`.

@@ -3,10 +3,8 @@
 use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_PASS};
 use orbway_wire::{
     DropReason, Port, PortSet,
-    class::Class,
     counters::Bank,
     ethernet::{self, Ethernet},
-    frame::Headers,
     ip::{Header, Ipv4, Ipv6, Scope},
 };
 
@@ -17,8 +15,6 @@ use crate::{
     link,
     maps::setting,
     packet::{Packet, index_of},
-    queue::{self, Carried},
-    tunnel,
 };
 
 #[inline(always)]
@@ -37,25 +33,11 @@ fn finish(hop: &mut Hop) -> Outcome {
     }
     copies::unfold(&mut hop.packet)?;
     if hop.tables.satellite.get().contains(hop.port) {
-        Ok(finish_frame(hop, order.is_reserved != 0)?)
+        Ok(copies::finish_frame(hop, order.is_reserved != 0)?)
     } else {
         // A packet that entered at this gateway has lost its TTL for this router already.
         Ok(deliver_copy(hop, order.entered_here == 0 && hop.port != Port::HOST)?)
     }
-}
-
-/// Makes a copy of a frame ready for the link of the hop's port.
-#[inline(always)]
-pub fn finish_frame(hop: &mut Hop, is_reserved: bool) -> Result<(), DropReason> {
-    let forwarding = &hop.packet.view::<Headers>(0)?.control.forwarding;
-    if forwarding.hop_limit == 0 {
-        return Err(DropReason::HopLimit);
-    }
-    let class = if is_reserved { Class::Reserved } else { Class::of_field(forwarding.class()) };
-    let port = link::require_up(hop.tables, hop.port)?;
-    tunnel::label_copy(hop)?;
-    queue::admit(hop, port, class, hop.packet.len(), Carried::Frame)?;
-    link::stamp(hop, port)
 }
 
 /// Makes a copy of a multicast frame or packet ready for a ground port or the host.

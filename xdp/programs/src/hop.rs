@@ -7,8 +7,9 @@ use aya_ebpf::bindings::{
     xdp_md,
 };
 use orbway_wire::{
-    DropReason, PassReason, PathSlot, Port,
+    DropReason, PassReason, PathSlot, Port, SessionId,
     counters::{Bank, Counters, Links, PortCounters},
+    entry::Replication,
     tables::{Device, Tables, interface_slot},
 };
 
@@ -194,6 +195,14 @@ impl Hop {
     pub fn count_sent(&mut self, port: Port) {
         self.counters[index_of(port)].sent.count(self.packet.len());
         trace::sent(&self.packet, port);
+    }
+
+    /// This node's entry for a multicast session.
+    #[inline(always)]
+    pub fn session(&self, id: SessionId) -> Result<Replication, DropReason> {
+        self.tables.sessions[opaque(id.0.into()) % (1 << 16)]
+            .get()
+            .ok_or(DropReason::UnknownSession)
     }
 
     /// The device that sends the packet by `port`.

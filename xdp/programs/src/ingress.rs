@@ -9,24 +9,16 @@ use orbway_wire::{
 };
 
 use crate::{
+    arrival::{Arrival, Side},
     control, datagram, encapsulation, fecf,
     hop::{Hop, Outcome, Stop},
     label, lease, link,
     maps::setting,
     multicast,
     packet::{Packet, selector_of},
-    router::{self, Side},
-    slow, tunnel,
+    router, slow, tunnel,
     unpacker::{self, Contents},
 };
-
-/// The kinds of port.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Arrival {
-    /// Any port of a node that does not route IP.
-    Transit,
-    Gateway(Side),
-}
 
 /// Counts a packet in, forwards it, and gives the kernel its verdict.
 #[inline(always)]

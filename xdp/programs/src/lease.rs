@@ -28,10 +28,9 @@ use crate::{
     hop::{Hop, Outcome, Stop},
     link,
     maps::{LEASES, setting},
-    multicast,
+    outgoing::Outgoing,
     packet::{Packet, selector_of},
     queue, tunnel,
-    uplink::Outgoing,
 };
 
 #[inline(always)]
@@ -154,7 +153,7 @@ pub fn note_upstream(hop: &Hop, session: SessionId) {
 #[inline(always)]
 pub fn collect(hop: &mut Hop, branch: Port) -> Outcome {
     let session = SessionId(selector_of(&hop.packet.view::<Headers>(0)?.control.forwarding));
-    let Ok(entry) = multicast::entry(hop, session) else { return Err(Stop::CONSUMED) };
+    let Ok(entry) = hop.session(session) else { return Err(Stop::CONSUMED) };
     let message = hop.packet.view::<Message>(ZONE)?;
     let (is_origin, offered) = (message.origin == setting!(node), message.time.get());
     let branches = branches(hop, session);

@@ -11,6 +11,7 @@
 #![allow(missing_docs, reason = "the `xdp` attribute drops the comment of the function it wraps")]
 
 mod adapter;
+mod arrival;
 mod carrier;
 mod chunks;
 mod control;
@@ -24,10 +25,12 @@ mod flow;
 mod hop;
 mod ingress;
 mod label;
+mod lane;
 mod lease;
 mod link;
 mod maps;
 mod multicast;
+mod outgoing;
 mod packer;
 mod packet;
 mod pump;
@@ -36,6 +39,7 @@ mod reassembly;
 mod router;
 mod slow;
 mod stage;
+mod token;
 mod trace;
 mod tunnel;
 mod unpacker;
@@ -48,7 +52,10 @@ use aya_ebpf::{
 };
 use orbway_wire::{counters::Bank, shared::Word};
 
-use crate::{ingress::Arrival, packet::Packet, router::Side};
+use crate::{
+    arrival::{Arrival, Side},
+    packet::Packet,
+};
 
 /// Runs on the ports of a node that does not route IP. Compiled apart from IP routing, it keeps
 /// its values in registers, and loads in a fraction of the time.

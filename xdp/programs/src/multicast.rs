@@ -4,7 +4,6 @@
 use orbway_wire::{
     DropReason, NodeId, PassReason, Port, SessionId,
     class::Class,
-    entry::Replication,
     ethernet,
     frame::{Channel, Headers, Mode},
     ip::{Address, Header},
@@ -12,30 +11,21 @@ use orbway_wire::{
 };
 
 use crate::{
+    arrival::{Arrival, Side},
     copies::{self, Reach},
     fecf,
     flow::Flow,
     hop::{Hop, Outcome},
-    ingress::Arrival,
     lease,
     maps::{self, setting},
-    packet::opaque,
-    router::Side,
     unpacker::{self, Contents},
     uplink,
 };
 
-#[inline(always)]
-pub fn entry(hop: &Hop, session: SessionId) -> Result<Replication, DropReason> {
-    hop.tables.sessions[opaque(session.0.into()) % (1 << 16)]
-        .get()
-        .ok_or(DropReason::UnknownSession)
-}
-
 /// Replicates a frame from a satellite port.
 #[inline(always)]
 pub fn forward(hop: &mut Hop, session: SessionId, arrival: Arrival) -> Outcome {
-    let entry = entry(hop, session)?;
+    let entry = hop.session(session)?;
     let is_from_parent = entry.parent == Port::HOST || entry.parent == hop.port;
     let forwarding = &mut hop.packet.view::<Headers>(0)?.control.forwarding;
     if !is_from_parent || forwarding.origin == setting!(node) {
@@ -60,7 +50,7 @@ pub fn forward(hop: &mut Hop, session: SessionId, arrival: Arrival) -> Outcome {
 /// Gives the gateway's own members a packet that came out of a stage.
 #[inline(always)]
 pub fn deliver(hop: &mut Hop, session: SessionId, origin: NodeId) -> Outcome {
-    let entry = entry(hop, session)?;
+    let entry = hop.session(session)?;
     let ports = copies::ports(hop, entry.fanout, Reach::Local);
     let entered_here = origin.0 == setting!(node);
     copies::to_copier(hop, entry.fanout, ports, Class::BestEffort, entered_here)
@@ -78,7 +68,7 @@ pub fn originate<H: Header>(hop: &mut Hop, from: Side, length: usize) -> Outcome
     let session = maps::session(&key)
         .or_else(|| maps::session(&GroupKey { source: Address::default(), ..key }))
         .ok_or(PassReason::NotRouted)?;
-    let entry = entry(hop, session)?;
+    let entry = hop.session(session)?;
     if length > hop.tables.ports[Port::HOST.index()].own.get().mtu.into() {
         return Err(DropReason::TooBig.into());
     }

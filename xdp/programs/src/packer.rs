@@ -1,9 +1,6 @@
-//! Packing: filling a lane's frame with packets, and deciding when it leaves.
+//! Packing: whether a packet shares a frame, how it gets into its lane, and how long the frame waits.
 
-use aya_ebpf::{
-    bindings::{xdp_action::XDP_ABORTED, xdp_md},
-    helpers::generated::bpf_get_prandom_u32,
-};
+use aya_ebpf::bindings::{xdp_action::XDP_ABORTED, xdp_md};
 use orbway_wire::{
     DropReason, SessionId,
     class::Class,
@@ -13,7 +10,7 @@ use orbway_wire::{
     lease::Message,
     payload::{IP_PREFIX_LEN, POINTER_LEN, POINTER_NO_START, PacketStart},
     shared::Word,
-    stage::{Content, Item, LANES, Lane, SLOT_LEN, Slot},
+    stage::{Content, Item, SLOT_LEN, Slot},
 };
 
 use crate::{
@@ -21,24 +18,21 @@ use crate::{
     encapsulation::zone_len,
     fecf,
     hop::{Hop, Outcome, Stop},
+    lane::{self, LaneId, orbway_open_lane},
     lease,
     maps::setting,
-    multicast,
-    packet::{Packet, opaque},
-    pump::{self, Due},
+    outgoing::Outgoing,
+    packet::Packet,
     queue,
     stage::{Held, Locked, StageId},
+    token::{self, Due},
     tunnel,
-    uplink::{self, Outgoing},
 };
 
 /// Packets that come further apart than this many nanoseconds find the lane idle.
 const PAUSE: u64 = 100_000;
 /// A lane is under load after this many packets with no pause.
 const LOAD: u16 = 8;
-/// Each frame earns its lane the right to leave this part of a frame idle, so that most packets
-/// stay whole and a lost frame costs only its own.
-const IDLE_SHARE: usize = 32;
 /// The most nanoseconds that a frame of a higher class waits so as to keep within its rate.
 const MAX_RESPITE: u64 = 3_000_000;
 /// What the smallest IP packet takes of a zone.
@@ -48,35 +42,6 @@ const ENCAPSULATED: usize = ethernet::HEADER_LEN - IP_PREFIX_LEN;
 
 /// What [`orbway_pack`] returns for a packet that is to go alone. It is no verdict.
 pub const DECLINED: u32 = 0xFF;
-
-/// The number of a lane.
-#[derive(Clone, Copy)]
-struct LaneId(usize);
-
-impl LaneId {
-    #[inline(always)]
-    fn of(outgoing: &Outgoing) -> Self {
-        Self((usize::from(outgoing.flow.path().0) + outgoing.class as usize * LANES / 4) % LANES)
-    }
-
-    #[inline(always)]
-    fn index(self) -> usize {
-        opaque(self.0) % LANES
-    }
-
-    #[inline(always)]
-    fn is_in(self, lanes: u64) -> bool {
-        lanes >> self.0 & 1 == 1
-    }
-}
-
-/// What packets must have in common to share a frame.
-#[inline(always)]
-fn key(outgoing: &Outgoing) -> u64 {
-    // A session's frames do not go back by the port that their packets came by.
-    let input = if outgoing.flow.mode() == Mode::Multicast { outgoing.input.number() } else { 0 };
-    outgoing.flow.bits() | (outgoing.class as u64) << 54 | u64::from(input) << 56
-}
 
 #[inline(always)]
 fn is_forced(outgoing: &Outgoing) -> bool {
@@ -111,7 +76,7 @@ pub fn slip_in(hop: &mut Hop, outgoing: &Outgoing, id: StageId) -> bool {
         return false;
     }
     let Some(mut stage) = id.try_lock() else { return false };
-    if len + SMALLEST > room(&mut stage, outgoing) || write_prefix(hop, outgoing).is_err() {
+    if len + SMALLEST > lane::room(&mut stage, outgoing) || write_prefix(hop, outgoing).is_err() {
         return false;
     }
     let slot = stage.lanes[lane_id.index()].slot;
@@ -161,26 +126,14 @@ pub extern "C" fn orbway_pack(context: *mut xdp_md, outgoing: *const Outgoing) -
             // The common case needs no clock, and nobody's leave: the frame has been admitted.
             begin(hop, &mut stage, outgoing)?;
             fill(&mut hop.packet, &mut stage, outgoing, 0)?;
-            pump::wake(hop, stage, Due::Later)
+            token::wake(hop, stage, Due::Later)
         },
     )
 }
 
-/// The room in the open frame of the packet's lane, if the packet may go in that.
-#[inline(always)]
-fn room(stage: &mut Held, outgoing: &Outgoing) -> usize {
-    let lane_id = LaneId::of(outgoing);
-    let Lane { key: open_key, slot, .. } = stage.lanes[lane_id.index()];
-    if lane_id.is_in(stage.open_lanes.read()) && open_key == key(outgoing) {
-        zone_len().saturating_sub(stage.slots.item(slot).len.into())
-    } else {
-        0
-    }
-}
-
 #[inline(always)]
 fn fits_open_frame(stage: &mut Held, outgoing: &Outgoing) -> bool {
-    outgoing.encapsulated_len() <= room(stage, outgoing)
+    outgoing.encapsulated_len() <= lane::room(stage, outgoing)
 }
 
 #[inline(always)]
@@ -204,25 +157,25 @@ fn pack_with_new_frame(hop: &mut Hop, mut stage: Locked, outgoing: &Outgoing) ->
         if !offers || len + Message::LEN > zone_len() {
             return Err(Stop::concluded(DECLINED));
         }
-        uplink::admit(hop, outgoing, 1, fecf::frame_end())?;
+        outgoing.admit(hop, 1, fecf::frame_end())?;
         hop.count_path(path, outgoing.unpadded_len());
         let slot = add_alone(hop, &mut stage, outgoing)?;
         add_offer(hop, &mut stage, slot, outgoing, now)?;
-        return pump::wake(hop, stage, Due::Later);
+        return token::wake(hop, stage, Due::Later);
     }
 
-    let (credit, room) = (usize::from(lane.credit), room(&mut stage, outgoing));
+    let (credit, room) = (usize::from(lane.credit), lane::room(&mut stage, outgoing));
     let spans = !offers && credit < room;
     let unplaced = len + if offers { Message::LEN } else { 0 } - if spans { room } else { 0 };
     let frames = if unplaced <= zone_len() { 1 } else { unplaced.div_ceil(zone_len().max(1)) };
     if stage.slots.available() <= frames {
         // The pump may have been lost, and this is how it comes back.
         hop.count_dropped(DropReason::StageFull);
-        return pump::wake(hop, stage, Due::Later);
+        return token::wake(hop, stage, Due::Later);
     }
-    uplink::admit(hop, outgoing, frames, fecf::frame_end())?;
+    outgoing.admit(hop, frames, fecf::frame_end())?;
     if is_open && !spans {
-        close(&mut stage, lane_id);
+        lane::close(&mut stage, lane_id);
     }
     if offers {
         orbway_open_lane(stage.id.0, outgoing, now + hold, hold);
@@ -240,7 +193,7 @@ fn pack_with_new_frame(hop: &mut Hop, mut stage: Locked, outgoing: &Outgoing) ->
         done = orbway_fill_lane(hop.packet.raw(), stage.id.0, outgoing, done as u32) as usize;
         spanned += zone_len();
     }
-    pump::wake(hop, stage, if hold == 0 { Due::Now } else { Due::Later })
+    token::wake(hop, stage, if hold == 0 { Due::Now } else { Due::Later })
 }
 
 /// Counts a packet that is about to go into its lane, and gives it its encapsulation header.
@@ -275,7 +228,7 @@ fn fill(
     let (lane, left) = (&mut stage.lanes[lane_id.index()], room - part);
     lane.packets = lane.packets.wrapping_add(1);
     if left < SMALLEST && left <= lane.credit.into() {
-        close(stage, lane_id);
+        lane::close(stage, lane_id);
     }
     Ok(done + part)
 }
@@ -316,124 +269,6 @@ fn hold_time(hop: &Hop, outgoing: &Outgoing, streak: u16, now: u64) -> u64 {
     for_rate.max(for_load)
 }
 
-/// An empty slot for the packet, in a frame that has `sequence` in `flow`.
-#[inline(always)]
-fn new_slot(
-    stage: &mut Held,
-    outgoing: &Outgoing,
-    content: Content,
-    flow: u16,
-    sequence: u32,
-) -> Slot {
-    let slot = stage.slots.allocate(content);
-    let item = stage.slots.item(slot);
-    (item.class, item.input, item.output) =
-        (outgoing.class, outgoing.input, outgoing.flow.output());
-    outgoing.write_forwarding(&mut item.forwarding, flow, sequence);
-    slot
-}
-
-/// Starts a frame in the packet's lane, which must be closed.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn orbway_open_lane(
-    id: u32,
-    outgoing: *const Outgoing,
-    deadline: u64,
-    hold: u64,
-) -> u32 {
-    // SAFETY: the caller passes a reference, and holds the lock.
-    let (Some(outgoing), Some(mut stage)) = (unsafe { (outgoing.as_ref(), StageId(id).held()) })
-    else {
-        return 0;
-    };
-    let (lane_id, stage_id) = (LaneId::of(outgoing), stage.id);
-    let lane = &mut stage.lanes[lane_id.index()];
-    if lane.flow == 0 {
-        number(lane, stage_id, lane_id);
-    }
-    let (flow, sequence) = (lane.flow, lane.sequence);
-    lane.sequence = sequence.wrapping_add(1);
-    (lane.key, lane.packets) = (key(outgoing), 0);
-    (lane.deadline, lane.is_held) = (deadline, hold != 0);
-    let slot = new_slot(&mut stage, outgoing, Content::RelayedFrame, flow, sequence);
-    stage.slots.item(slot).pointer = POINTER_NO_START;
-    stage.lanes[lane_id.index()].slot = slot;
-
-    let others = stage.open_lanes.read();
-    if others == 0 || deadline < stage.pump.next_deadline {
-        stage.pump.next_deadline = deadline;
-    }
-    stage.open_lanes.overwrite(others | 1 << lane_id.0);
-    1
-}
-
-/// Gives a lane its flow number: the top bit, which few paths' numbers have, then random bits that
-/// tell it from the lane before a cold start, then its stage and its own number.
-#[inline(always)]
-fn number(lane: &mut Lane, stage: StageId, id: LaneId) {
-    // SAFETY: the helper takes no argument.
-    let random = unsafe { bpf_get_prandom_u32() };
-    lane.flow = 0x8000 | random as u16 & 0x7F00 | (stage.0 as u16) << 6 | id.0 as u16;
-    // A far end that was told to unpack reports a flow that does not start at zero.
-    lane.sequence = if setting!(packing) != 0 { 0 } else { random };
-}
-
-/// Makes a lane's open frame ready to leave.
-#[inline(always)]
-fn close(stage: &mut Held, id: LaneId) {
-    let slot = stage.lanes[id.index()].slot;
-    let spare = zone_len().saturating_sub(stage.slots.item(slot).len.into());
-    let lane = &mut stage.lanes[id.index()];
-    if setting!(packing) == 0 {
-        let left = usize::from(lane.credit).saturating_sub(spare);
-        lane.credit = (left + zone_len() / IDLE_SHARE).min(zone_len()) as u16;
-    }
-    stage.slots.push(slot);
-    stage.open_lanes.overwrite(stage.open_lanes.read() & !(1 << id.0));
-    if let Some(counts) = stage.counts() {
-        counts.frames.count(1);
-    }
-}
-
-/// Closes the frames whose time has come.
-#[inline(always)]
-pub fn flush(stage: &mut Held) {
-    if stage.open_lanes.read() == 0 {
-        return;
-    }
-    let now = queue::now();
-    if stage.pump.next_deadline <= now {
-        stage.pump.next_deadline = u64::MAX;
-        for index in 0..LANES {
-            if LaneId(index).is_in(stage.open_lanes.read()) {
-                orbway_flush_lane(stage.id.0, index as u32, now);
-            }
-        }
-    }
-}
-
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn orbway_flush_lane(id: u32, index: u32, now: u64) -> u32 {
-    // SAFETY: `flush` holds the lock.
-    let Some(mut stage) = (unsafe { StageId(id).held() }) else { return 0 };
-    let lane_id = LaneId(index as usize % LANES);
-    let lane = &mut stage.lanes[lane_id.index()];
-    let deadline = lane.deadline;
-    if deadline > now {
-        stage.pump.next_deadline = stage.pump.next_deadline.min(deadline);
-        return 0;
-    }
-    // A wait that nothing came of shows a sender that waits for its answer.
-    if lane.is_held && lane.packets <= 1 {
-        lane.streak = 0;
-    }
-    lane.last_used = now;
-    close(&mut stage, lane_id);
-    1
-}
-
 /// Writes the packet's encapsulation header just before it.
 #[inline(always)]
 fn write_prefix(hop: &mut Hop, outgoing: &Outgoing) -> Result<(), DropReason> {
@@ -454,7 +289,7 @@ fn add(
     if stage.slots.available() == 0 {
         return Err(DropReason::StageFull);
     }
-    let slot = new_slot(stage, outgoing, content, outgoing.flow.path().0, sequence);
+    let slot = lane::new_slot(stage, outgoing, content, outgoing.flow.path().0, sequence);
     match stage.append(slot, &mut hop.packet, ENCAPSULATED, outgoing.encapsulated_len()) {
         Ok(()) => stage.slots.push(slot),
         Err(reason) => {
@@ -472,7 +307,7 @@ fn add_for_local_members(
     stage: &mut Held,
     outgoing: &Outgoing,
 ) -> Result<(), DropReason> {
-    let entry = multicast::entry(hop, SessionId(outgoing.flow.selector()))?;
+    let entry = hop.session(SessionId(outgoing.flow.selector()))?;
     if !copies::ports(hop, entry.fanout, copies::Reach::Local).is_empty() {
         add(hop, stage, outgoing, Content::Packets, 0)?;
     }
@@ -485,7 +320,7 @@ fn add_alone(hop: &mut Hop, stage: &mut Held, outgoing: &Outgoing) -> Result<Slo
     write_prefix(hop, outgoing)?;
     let lane_id = LaneId::of(outgoing);
     if lane_id.is_in(stage.open_lanes.read()) {
-        close(stage, lane_id);
+        lane::close(stage, lane_id);
     }
     let sequence = hop.next_in_flow(outgoing.flow.path());
     add(hop, stage, outgoing, Content::Frame, sequence)
@@ -512,5 +347,5 @@ pub fn stage_alone(hop: &mut Hop, outgoing: &Outgoing, id: StageId) -> Outcome {
     if let Err(reason) = add_alone(hop, &mut stage, outgoing) {
         hop.count_dropped(reason);
     }
-    pump::wake(hop, stage, Due::Later)
+    token::wake(hop, stage, Due::Later)
 }

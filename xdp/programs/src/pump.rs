@@ -11,22 +11,21 @@ use orbway_wire::{
     Port,
     counters::Bank,
     shared::Word,
-    stage::{BATCHES, MAX_STAGES, Token, batch_key},
+    stage::{BATCHES, MAX_STAGES, batch_key},
     tables::Device,
 };
 
 use crate::{
     carrier,
     hop::{self, Hop, Outcome, Stop},
+    lane,
     maps::{self, setting},
-    packer,
     packet::Packet,
     queue,
-    stage::{Held, Locked, StageId, jiffies},
+    stage::{Held, StageId, jiffies},
+    token,
 };
 
-/// A token that has not been seen for this many jiffies is taken for lost.
-const TIMEOUT: u64 = 25;
 /// How many tokens a veth's ring holds, less two for each pump that may start.
 const RING: u32 = 256 - 4 * MAX_STAGES as u32;
 /// After this many loads in a row by one port, carriers go straight there. A wrong guess wastes a
@@ -36,85 +35,13 @@ const RUN: u32 = 64;
 const SPARE_CARRIERS: u32 = 2;
 /// How many rounds the pump waits for carriers that went straight to a port. They take one.
 const DIRECT_ROUNDS: u32 = 8;
-/// A token is cut to Ethernet's least length, so that it is quick to copy.
-const TOKEN_LEN: usize = 60;
-
-/// When the frame that a packet has opened must leave.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Due {
-    Now,
-    /// Also if it has opened none.
-    Later,
-}
-
-#[inline(always)]
-fn is_running(stage: &Held) -> bool {
-    stage.is_pumping.read() != 0 && jiffies().wrapping_sub(stage.pump.last_seen) < TIMEOUT
-}
-
-#[inline(always)]
-fn has_alarm(stage: &Held) -> bool {
-    stage.pump.alarm_seen != 0 && jiffies().wrapping_sub(stage.pump.alarm_seen) < TIMEOUT
-}
-
-/// Makes a pump of the packet, which has been staged, if the stage needs one.
-#[inline(always)]
-pub fn wake(hop: &mut Hop, mut stage: Locked, due: Due) -> Outcome {
-    let has_unwatched_lane =
-        stage.open_lanes.read() != 0 && (due == Due::Now || !has_alarm(&stage));
-    if is_running(&stage) || (stage.slots.buffers == 0 && !has_unwatched_lane) {
-        return Err(Stop::CONSUMED);
-    }
-    hop.packet.resize(hop.packet.len().min(TOKEN_LEN))?;
-    start(hop, &mut stage)
-}
-
-#[inline(always)]
-fn start(hop: &mut Hop, stage: &mut Held) -> Outcome {
-    let now = jiffies();
-    let token = hop.packet.view::<Token>(0)?;
-    stage.is_pumping.overwrite(1);
-    let pump = &mut stage.pump;
-    pump.generation = pump.generation.wrapping_add(1);
-    (pump.last_seen, pump.looping, pump.direct, pump.rounds_left) = (now, 0, 0, 0);
-    token.generation.set(pump.generation);
-    token.stage.set(stage.id.0);
-    token.mark = Token::MARK;
-    hop::redirect(Device::Loop)
-}
-
-/// Whether the buffer holds a token.
-#[inline(always)]
-pub fn is_token(packet: &mut Packet) -> bool {
-    packet
-        .view::<Token>(0)
-        .is_ok_and(|token| u16::from_ne_bytes(token.mark) == u16::from_ne_bytes(Token::MARK))
-}
-
-/// The stage of a token. Without the token it stands still until the first packet after the timeout.
-#[inline(always)]
-fn lock_stage(packet: &mut Packet) -> Result<Locked, Stop> {
-    if !is_token(packet) {
-        return Err(Stop::CONSUMED);
-    }
-    StageId(packet.view::<Token>(0)?.stage.get()).lock().map_err(|_| Stop::CONSUMED)
-}
-
-/// The same, if the token is of the pump that runs now.
-#[inline(always)]
-pub fn lock_running_stage(packet: &mut Packet) -> Result<Locked, Stop> {
-    let stage = lock_stage(packet)?;
-    let generation = packet.view::<Token>(0)?.generation.get();
-    let is_current = generation == stage.pump.generation && stage.is_pumping.read() != 0;
-    if is_current { Ok(stage) } else { Err(Stop::CONSUMED) }
-}
 
 /// Takes a token that has come round the loop.
 #[inline(always)]
 pub fn come_round(packet: Packet) -> u32 {
     let Some(mut hop) = Hop::at(packet, Bank::Live, |_| Port::HOST) else { return XDP_DROP };
     hop.is_in_loop = true;
-    let outcome = match lock_running_stage(&mut hop.packet) {
+    let outcome = match token::lock_running_stage(&mut hop.packet) {
         Ok(mut stage) if stage.pump.looping == 0 => pump(&mut stage),
         Ok(mut stage) => {
             stage.pump.looping -= 1;
@@ -149,7 +76,7 @@ fn pump(stage: &mut Held) -> Outcome {
         // The port has not taken them. Its interface may be gone.
         (stage.pump.direct, stage.pump.run) = (0, 0);
     }
-    packer::flush(stage);
+    lane::flush(stage);
     if stage.slots.buffers != 0 {
         return call_carriers(stage);
     }
@@ -158,20 +85,11 @@ fn pump(stage: &mut Held) -> Outcome {
         return hop::redirect(Device::Loop);
     }
     stage.is_pumping.overwrite(0);
-    if stage.open_lanes.read() == 0 || has_alarm(stage) {
+    if stage.open_lanes.read() == 0 || token::has_alarm(stage) {
         return Err(Stop::CONSUMED);
     }
     stage.pump.alarm_seen = jiffies();
     hop::redirect(Device::Clock)
-}
-
-/// Notes that a carrier has reached the port that it was sent straight to.
-#[inline(always)]
-pub fn note_arrival(stage: &mut Held) {
-    stage.pump.direct = stage.pump.direct.saturating_sub(1);
-    if stage.pump.direct == 0 {
-        stage.pump.rounds_left = 0;
-    }
 }
 
 /// Sends the pump round again, behind as many copies as there is work and room for.
@@ -215,14 +133,14 @@ pub fn tick(packet: Packet) -> u32 {
         Port::HOST,
         #[inline(always)]
         |hop| {
-            let mut stage = lock_stage(&mut hop.packet)?;
+            let mut stage = token::lock_stage(&mut hop.packet)?;
             stage.pump.alarm_seen = 0;
             // A pump sets the alarm again when it stops.
-            if stage.open_lanes.read() == 0 || is_running(&stage) {
+            if stage.open_lanes.read() == 0 || token::is_running(&stage) {
                 return Err(Stop::CONSUMED);
             }
             if stage.pump.next_deadline <= queue::now() {
-                return start(hop, &mut stage);
+                return token::start(hop, &mut stage);
             }
             stage.pump.alarm_seen = jiffies();
             hop::redirect(Device::Clock)

@@ -5,6 +5,7 @@ use core::ops::Range;
 use aya_ebpf::bindings::xdp_md;
 use orbway_wire::{
     DropReason, Port,
+    class::Class,
     counters::Bank,
     frame::Headers,
     payload::PacketHeader,
@@ -16,9 +17,8 @@ use zerocopy::native_endian::U64;
 use crate::{
     encapsulation::ZONE,
     hop::{Hop, Stop},
-    packet::opaque,
+    packet::{copy_forwarding, opaque},
     stage::{Held, StageId, jiffies},
-    unpacker,
 };
 
 /// A fragment that has waited this many jiffies is given up: a second at least.
@@ -42,6 +42,17 @@ struct Addition {
     stage: u16,
     port: Port,
     part: Part,
+}
+
+/// An empty slot for octets of the frame.
+#[inline(always)]
+pub fn new_slot(hop: &mut Hop, stage: &mut Held, content: Content) -> Result<Slot, DropReason> {
+    let forwarding = &hop.packet.view::<Headers>(0)?.control.forwarding;
+    let slot = stage.slots.allocate(content);
+    let item = stage.slots.item(slot);
+    (item.class, item.input) = (Class::of_field(forwarding.class()), hop.port);
+    copy_forwarding(forwarding, &mut item.forwarding);
+    Ok(slot)
 }
 
 /// Takes `range` of the frame's zone. If that completes a packet, its slot becomes ready.
@@ -78,7 +89,7 @@ extern "C" fn orbway_reassemble(context: *mut xdp_md, addition: *const Addition)
                     first: if is_head { Fragment::NONE } else { own },
                     next,
                     since: jiffies(),
-                    slot: unpacker::new_slot(hop, &mut stage, Content::Packets)?,
+                    slot: new_slot(hop, &mut stage, Content::Packets)?,
                 },
             };
             fragment.next = if addition.part == Part::Tail { Fragment::NONE } else { next };

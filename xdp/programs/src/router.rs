@@ -14,6 +14,7 @@ use orbway_wire::{
 };
 
 use crate::{
+    arrival::Side,
     chunks, datagram,
     flow::Flow,
     hop::{Hop, Outcome, Stop},
@@ -23,24 +24,6 @@ use crate::{
     packet::index_of,
     tunnel, uplink,
 };
-
-/// Where an IP packet came from.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Side {
-    Ground,
-    /// Out of a frame.
-    Satellite,
-    /// From the kernel, which has done a router's duties already.
-    Host,
-}
-
-impl Side {
-    /// Leaves a packet to the kernel, unless it came from there and would only come back.
-    #[inline(always)]
-    fn defer(self, pass: PassReason, drop: DropReason) -> Stop {
-        if self == Self::Host { drop.into() } else { pass.into() }
-    }
-}
 
 /// Routes the packet behind the Ethernet header.
 #[inline(always)]

@@ -3,7 +3,6 @@
 use aya_ebpf::bindings::xdp_md;
 use orbway_wire::{
     DropReason, NodeId, Port, SessionId,
-    class::Class,
     counters::Bank,
     frame::{Forwarding, Headers, Mode},
     lease::Message,
@@ -18,12 +17,10 @@ use crate::{
     encapsulation::{self, DATA_FIELD, ZONE},
     hop::{Hop, Outcome, Stop},
     maps::setting,
-    multicast,
-    packet::copy_forwarding,
-    pump::{self, Due},
     queue,
     reassembly::{self, Part},
     stage::{Held, StageId},
+    token::{self, Due},
 };
 
 /// The least that an IP packet takes of a zone.
@@ -80,23 +77,12 @@ extern "C" fn orbway_unpack(context: *mut xdp_md, port: u32) -> u32 {
             if let Err(reason) = sort(hop, &mut stage) {
                 hop.count_dropped(reason);
             }
-            pump::wake(hop, stage, Due::Later)
+            token::wake(hop, stage, Due::Later)
         },
     )
 }
 
-/// An empty slot for octets of the frame.
-#[inline(always)]
-pub fn new_slot(hop: &mut Hop, stage: &mut Held, content: Content) -> Result<Slot, DropReason> {
-    let forwarding = &hop.packet.view::<Headers>(0)?.control.forwarding;
-    let slot = stage.slots.allocate(content);
-    let item = stage.slots.item(slot);
-    (item.class, item.input) = (Class::of_field(forwarding.class()), hop.port);
-    copy_forwarding(forwarding, &mut item.forwarding);
-    Ok(slot)
-}
-
-/// The same, with the packet zone from `start` on.
+/// A new slot with the packet zone from `start` on.
 #[inline(always)]
 fn copy_zone(
     hop: &mut Hop,
@@ -104,7 +90,7 @@ fn copy_zone(
     content: Content,
     start: usize,
 ) -> Result<Slot, DropReason> {
-    let (slot, len) = (new_slot(hop, stage, content)?, hop.packet.len() - ZONE - start);
+    let (slot, len) = (reassembly::new_slot(hop, stage, content)?, hop.packet.len() - ZONE - start);
     if let Err(reason) = stage.append(slot, &mut hop.packet, ZONE + start, len) {
         stage.slots.release(slot);
         return Err(reason);
@@ -134,7 +120,7 @@ fn sort(hop: &mut Hop, stage: &mut Held) -> Result<(), DropReason> {
         return Err(DropReason::StageFull);
     }
     if mode == Mode::Multicast {
-        let entry = multicast::entry(hop, SessionId(selector))?;
+        let entry = hop.session(SessionId(selector))?;
         if !copies::ports(hop, entry.fanout, copies::Reach::Satellites).is_empty() {
             let slot = copy_zone(hop, stage, Content::RelayedFrame, 0)?;
             stage.slots.item(slot).pointer = pointer;

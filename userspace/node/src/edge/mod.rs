@@ -1,4 +1,5 @@
-//! The slow path: a thread that runs the services other than IP. XDP does all routing and forwarding before and after it.
+//! The slow path: a thread that runs the services other than IP. XDP does all routing and forwarding
+//! before and after it.
 
 mod attachment;
 mod outlet;
