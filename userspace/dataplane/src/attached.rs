@@ -7,7 +7,10 @@
 use aya::maps::MapData;
 use orbway_kernel::{Context, IfIndex, Interface, Netlink, XdpMode};
 
-use crate::{Result, object::NAME_PREFIX, sys, wiring::HELPER_ALIAS};
+use crate::{Result, object::NAME_PREFIX, sys};
+
+/// Marks the interfaces that we made.
+pub const HELPER_ALIAS: &str = "made by orbway; `orbway detach` removes it";
 
 /// Whose XDP program an interface has.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -14,7 +14,9 @@ use orbway_wire::{Mac, Port, stage::MAX_STAGES, tables::interface_slot};
 use tracing::warn;
 
 use crate::{
-    Error, NodeSpec, Owner, PortKind, PortSpec, Result, XdpChoice, attached, object::Object,
+    Error, NodeSpec, Owner, PortKind, PortSpec, Result, XdpChoice,
+    attached::{self, HELPER_ALIAS},
+    object::Object,
     spec::Surroundings,
 };
 
@@ -30,8 +32,6 @@ const SLOW_PATH_INTERFACES: [&str; 2] = ["orbways", "orbwaysx"];
 const LOOP_INTERFACES: [&str; 2] = ["orbwayl", "orbwaylx"];
 /// The interface that leads to the copier, and the one at which frames are copied.
 const COPIER_INTERFACES: [&str; 2] = ["orbwaym", "orbwaymx"];
-/// Marks the interfaces that we made.
-pub const HELPER_ALIAS: &str = "made by orbway; `orbway detach` removes it";
 /// Native XDP on a veth takes what fits a page. The kernel forwards longer packets to an adapter's port.
 const ADAPTER_MTU: u16 = 3000;
 
