@@ -242,7 +242,7 @@ fn a_path_is_packed_only_while_its_far_end_grants_that() {
             spec
         });
         let mixed = |n: usize| Udp {
-            dscp: if n % 7 == 0 { 46 } else { 0 },
+            dscp: if n.is_multiple_of(7) { 46 } else { 0 },
             ..numbered(n, BY_DATAGRAM, 400)
         };
         let packets: Vec<Udp> = (0..100).map(mixed).collect();
