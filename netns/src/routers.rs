@@ -47,6 +47,9 @@ impl Session {
     }
 }
 
+/// A router gives up a connection that is not made in so many seconds. Over a long link that takes
+/// two round trips, one of them for ARP.
+const CONNECT_RETRY_S: u8 = 5;
 /// The community of the routes that go only to customers.
 const UNPAID: &str = "65000:1";
 
@@ -94,7 +97,7 @@ fn bird(speaker: &Speaker) -> String {
             let _ = writeln!(
                 text,
                 "protocol bgp {{\n  local {local} as {};\n  neighbor {remote} as {asn};\n  {role}{password}\n  \
-                 connect delay time 1; connect retry time 2; error wait time 1, 4;\n  \
+                 connect delay time 1; connect retry time {CONNECT_RETRY_S}; error wait time 1, 4;\n  \
                  {family} {{ import {import}; export where {interior}({is_own}) || (source = RTS_BGP{limit}); }};\n}}",
                 speaker.asn
             );
@@ -129,7 +132,7 @@ fn frr(speaker: &Speaker) -> String {
     for Session { remote, asn, password, .. } in &speaker.sessions {
         let _ = writeln!(
             text,
-            " neighbor {remote} remote-as {asn}\n neighbor {remote} timers connect 1"
+            " neighbor {remote} remote-as {asn}\n neighbor {remote} timers connect {CONNECT_RETRY_S}"
         );
         text.extend(password.as_ref().map(|word| format!(" neighbor {remote} password {word}\n")));
     }

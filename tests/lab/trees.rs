@@ -260,20 +260,22 @@ fn hosts_of_igmp_v2_and_v3_are_queried_and_get_the_senders_that_they_want() {
     });
 
     // A restarted gateway knows no listener until its queries are answered.
-    let mut capture = lab.command("lab capture gw-r1 host-r1 -w queries --one-way --duration 3");
-    let mut capture = crate::rig::lab::Background(capture.spawn().unwrap());
+    let _capture = lab.start_capture("gw-r1 host-r1 -w queries --one-way");
     lab.orbway("lab node gw-r1 kill").ok();
     lab.orbway("lab node gw-r1 start").ok();
     eventually("both answer", &json!([["198.18.1.2"], []]), || {
         column(&lab.node("gw-r1", "multicast show --json").json()["listeners"], "sources")
     });
-    capture.0.wait().unwrap();
-    let queries = tshark(
-        &lab.path("queries"),
-        "igmp.type == 0x11 || icmpv6.type == 130",
-        "igmp.checksum.status icmpv6.checksum.status _ws.malformed",
-    );
-    assert!(!queries.is_empty() && queries.iter().all(|line| line.trim() == "1"), "{queries:?}");
+    let mut queries = Vec::new();
+    eventually("a query is in the capture", &false, || {
+        queries = tshark(
+            &lab.path("queries"),
+            "igmp.type == 0x11 || icmpv6.type == 130",
+            "igmp.checksum.status icmpv6.checksum.status _ws.malformed",
+        );
+        queries.is_empty()
+    });
+    assert!(queries.iter().all(|line| line.trim() == "1"), "{queries:?}");
 
     wanted.members.remove(&2);
     eventually("the old host has left", &0, || wanted.trees("gw-r2").len());

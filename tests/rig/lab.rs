@@ -183,15 +183,20 @@ impl Lab {
         super::eventually("a server listens", &true, is_listening);
     }
 
-    /// Captures one direction of a link into the file `capture`, until `count` frames of data have passed.
-    pub fn capture(&self, link: &str, count: usize, work: impl FnOnce()) -> PathBuf {
-        let mut command = self.command(&format!(
-            "lab capture {link} --one-way --data-only -w capture --count {count} --duration 60"
-        ));
+    /// Runs `lab capture`, and returns once it sees the link.
+    pub fn start_capture(&self, arguments: &str) -> Background {
+        let mut command = self.command(&format!("lab capture {arguments}"));
         let mut capture =
             Background(command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap());
-        let mut said = BufReader::new(capture.0.stderr.take().unwrap());
-        said.read_line(&mut String::new()).unwrap();
+        BufReader::new(capture.0.stderr.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
+        capture
+    }
+
+    /// Captures one direction of a link into the file `capture`, until `count` frames of data have passed.
+    pub fn capture(&self, link: &str, count: usize, work: impl FnOnce()) -> PathBuf {
+        let mut capture = self.start_capture(&format!(
+            "{link} --one-way --data-only -w capture --count {count} --duration 60"
+        ));
         work();
         assert!(capture.0.wait().unwrap().success());
         self.path("capture")

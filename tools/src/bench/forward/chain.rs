@@ -21,6 +21,8 @@ const SINGLE: [usize; 2] = [1, 0];
 pub const BURST: usize = 192;
 /// After this long, the rest of a burst counts as lost.
 const PATIENCE: Duration = Duration::from_millis(200);
+/// So many bursts in a row may be lost whole.
+const MAX_ATTEMPTS: usize = 3;
 
 /// The frames that reached a chain's end, and those that did not.
 #[derive(Clone, Copy, Default)]
@@ -103,6 +105,21 @@ impl Chain {
     /// Sends a burst and sleeps until it has arrived, so that no queue overflows and the CPU does
     /// nothing else. Returns the nanoseconds for each frame that came through.
     fn time_burst(&self, entrance: &Entrance, core: usize, tally: &mut Tally) -> Result<f64> {
+        // A new veth drops all until the kernel has noticed its carrier, which it does in its own time.
+        for _ in 0..MAX_ATTEMPTS {
+            if let Some(nanoseconds) = self.try_burst(entrance, core, tally)? {
+                return Ok(nanoseconds);
+            }
+        }
+        Err(Error::failed("no frame came through the benchmark's chain"))
+    }
+
+    fn try_burst(
+        &self,
+        entrance: &Entrance,
+        core: usize,
+        tally: &mut Tally,
+    ) -> Result<Option<f64>> {
         let (cpu, expected) = (self.cpus[core], (BURST * entrance.copies) as u64);
         let before = self.sink.delivered(cpu);
         let arrived = || self.sink.delivered(cpu) - before;
@@ -116,12 +133,10 @@ impl Chain {
             self.bells[core].receive(PATIENCE)?;
         }
         let (elapsed, arrived) = (start.elapsed(), arrived());
-        if arrived == 0 {
-            return Err(Error::failed("no frame came through the benchmark's chain"));
-        }
         tally.delivered += arrived;
         tally.lost += expected.saturating_sub(arrived);
-        Ok(elapsed.as_nanos() as f64 * entrance.copies as f64 / arrived as f64)
+        Ok((arrived > 0)
+            .then(|| elapsed.as_nanos() as f64 * entrance.copies as f64 / arrived as f64))
     }
 }
 
