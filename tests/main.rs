@@ -31,9 +31,11 @@ mod lab {
     mod emulator;
     mod faults;
     mod framing;
+    mod leaks;
     mod line;
     mod lsp;
     mod management;
+    mod manual;
     mod multicast;
     mod ospf;
     mod packing;

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use orbway_bgp::{
     Asn,
-    apr::{self, Gateway, Register, Seal},
+    apr::{self, Authenticator, Gateway, Register},
     packet::{Format, Message},
 };
 use orbway_wire::NodeId;
@@ -54,16 +54,15 @@ pub const BGP: Target = Target {
 pub const APR: Target = Target {
     name: "apr",
     try_input: |input| {
-        let (mut now, [own, other]) = (Instant::now(), [1, 2].map(NodeId));
-        let (mut register, mut seal) = (
-            Register::new(Seal::new(b"key", own, 1, now), vec![NodeId(3)]),
-            Seal::new(b"key", other, 1, now),
-        );
+        let mut now = Instant::now();
+        let [own, other] = [1, 2].map(NodeId);
+        let mut register = Register::new(Authenticator::new(b"key", own, 1, now), vec![NodeId(3)]);
+        let mut authenticator = Authenticator::new(b"key", other, 1, now);
         for piece in pieces(input) {
             register.handle_input(other, piece, now);
-            apr::Message::decode(piece).iter().for_each(|message| {
-                register.handle_input(other, &seal.close(own, message, now), now)
-            });
+            for message in apr::Message::decode(piece).iter() {
+                register.handle_input(other, &authenticator.close(own, message, now), now);
+            }
             now += Duration::from_millis(700);
             register.handle_timeout(now);
             while register.poll_transmit(now).is_some() {}

@@ -17,9 +17,9 @@ pub use self::{bgp::*, files::*, links::*, multicast::*, recording::*, te::*};
 pub struct Target {
     /// Its name for `cargo fuzz run`.
     pub name: &'static str,
-    /// Returns whether the input was taken as sound. It must neither panic nor hang.
+    /// Returns whether the input was taken as valid. It must neither panic nor hang.
     pub try_input: fn(&[u8]) -> bool,
-    /// Sound inputs to start from.
+    /// Valid inputs to start from.
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 

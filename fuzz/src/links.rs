@@ -57,7 +57,9 @@ pub const DCN: Target = Target {
     try_input: |input| {
         let mut now = Instant::now();
         let mut nodes = [1, 2].map(|id| Dcn::new(NodeId(id), Key::new(b"the key"), 1, id.into()));
-        nodes.iter_mut().for_each(|node| node.set_ports([PORT].into_iter().collect()));
+        for node in nodes.iter_mut() {
+            node.set_ports([PORT].into_iter().collect());
+        }
         for piece in pieces(input) {
             match frame::Dcn::ref_from_bytes(piece) {
                 Ok(field) => nodes[1].receive(PORT, field, now, &|_| None),

@@ -5,12 +5,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use etherparse::{IpNumber, PacketBuilder, checksum::Sum16BitWords};
 use orbway_multicast::{
-    Config, Flags, Network, Router, Stream, Tree, Ways, gmp,
-    message::{Claim, Legacy, Message, News, Walk, Wanted},
+    Config, Flags, Network, NextHops, Router, Stream, Tree, gmp,
+    message::{Claim, Message, News, TreeEntry, Walk, Wanted},
 };
 use orbway_orbit::{Km, Location, PolarGrid};
+use orbway_packet::{Addresses, IpPacket, protocols};
 use orbway_wire::{NodeId, Port, PortSet, SessionId};
 
 use crate::{Target, joined, pieces};
@@ -34,8 +34,8 @@ impl Network for Node {
         Some((NodeId(1 + u16::from(port.number())), Duration::from_millis(5)))
     }
 
-    fn ways(&self, node: NodeId) -> Option<Ways> {
-        (node.0 < 1000).then(|| Ways {
+    fn ways(&self, node: NodeId) -> Option<NextHops> {
+        (node.0 < 1000).then(|| NextHops {
             high: Port::from_bits(node.0 as u8),
             low: Port::from_bits((node.0 >> 5) as u8),
         })
@@ -63,8 +63,9 @@ fn stream() -> Stream {
 /// Gives a router that has a stream each piece of `input`. Returns whether any was taken.
 fn drive(input: &[u8], take: impl Fn(&mut Router, &mut Node, &[u8], Instant) -> bool) -> bool {
     let mut node = Node(PolarGrid::new(6, 12, Km(1375.0), 60.0, true).unwrap());
-    let (mut router, mut now, mut is_taken) =
-        (Router::new(OWN, Config::default(), 0), Instant::now(), false);
+    let mut router = Router::new(OWN, Config::default(), 0);
+    let mut now = Instant::now();
+    let mut is_taken = false;
     router.set_ground(
         GROUND,
         &[[10, 0, 0, 5].into(), IpAddr::V6(Ipv6Addr::new(0xFE80, 0, 0, 0, 0, 0, 0, 5))],
@@ -84,23 +85,18 @@ fn drive(input: &[u8], take: impl Fn(&mut Router, &mut Node, &[u8], Instant) -> 
 
 /// The frames that would carry `message` as IGMP and as MLD.
 fn frames(message: &[u8]) -> Option<[Vec<u8>; 2]> {
-    let (&[kind, code, _, _, a, b, c, d], rest) = message.split_first_chunk()?;
-    let (ethernet, mut igmp, mut frames) =
-        (|| PacketBuilder::ethernet2([2; 6], [1; 6]), message.to_vec(), [Vec::new(), Vec::new()]);
-    igmp[2..4].fill(0);
-    let sum = Sum16BitWords::new().add_slice(&igmp).ones_complement();
-    igmp[2..4].copy_from_slice(&sum.to_ne_bytes());
-    ethernet()
-        .ipv4([10, 0, 0, code], [224, 0, 0, 22], 1)
-        .write(&mut frames[0], IpNumber::IGMP, &igmp)
-        .ok()?;
-    let from = Ipv6Addr::new(0xFE80, 0, 0, 0, 0, 0, 0, code.into()).octets();
-    ethernet()
-        .ipv6(from, [0xFF; 16], 1)
-        .icmpv6_raw(kind, code, [a, b, c, d])
-        .write(&mut frames[1], rest)
-        .ok()?;
-    Some(frames)
+    let &[_, station, ..] = message.first_chunk::<8>()?;
+    let frame = |addresses, protocol| {
+        let packet = IpPacket { ttl: 1, ..IpPacket::new(addresses, protocol, message.into()) };
+        packet.with_checksum().to_frame(orbway_wire::Mac([2; 6]), orbway_wire::Mac([1; 6])).ok()
+    };
+    let v4 =
+        Addresses::V4 { source: [10, 0, 0, station].into(), destination: [224, 0, 0, 22].into() };
+    let v6 = Addresses::V6 {
+        source: Ipv6Addr::new(0xFE80, 0, 0, 0, 0, 0, 0, station.into()),
+        destination: [0xFF; 16].into(),
+    };
+    Some([frame(v4, protocols::Igmp)?, frame(v6, protocols::Icmpv6)?])
 }
 
 /// IGMP and MLD messages, and whole frames.
@@ -137,7 +133,9 @@ pub const TREES: Target = Target {
         })
     },
     seeds: || {
-        let (stream, member, parent) = (stream(), NodeId(34), Port::from_bits(1));
+        let stream = stream();
+        let member = NodeId(34);
+        let parent = Port::from_bits(1);
         let tree = Tree { source: NodeId(9), stream, session: SessionId(0x8000), generation: 1 };
         let wanted = vec![Wanted { node: member, via: Some(NodeId(20)), route: vec![parent] }];
         let messages = [
@@ -147,7 +145,7 @@ pub const TREES: Target = Target {
             Message::Report { tree, news: News::Present, path: vec![(member, 5)] },
             Message::Parcel {
                 moves: 1,
-                entries: vec![Legacy { tree, parent, children: PortSet(12) }],
+                entries: vec![TreeEntry { tree, parent, children: PortSet(12) }],
             },
             Message::Refresh(tree),
             Message::Leave(tree, Some(member)),

@@ -33,7 +33,8 @@ pub const RECORDING: Target = Target {
         let Ok(mut source) = Source::open(Cursor::new(file.to_vec()), &framing) else {
             return false;
         };
-        let (mut frames, mut octets) = (0, 0);
+        let mut frames = 0;
+        let mut octets = 0;
         while let Ok(Some(bytes)) = source.next_frame() {
             let frame = layout.read(&bytes, insert_zone);
             assert_eq!(frame.is_some(), bytes.len() >= layout.overhead(insert_zone));

@@ -25,7 +25,9 @@ fn end(node: u16, port: u8) -> Endpoint {
 fn network() -> Network {
     let links = [[end(1, 1), end(2, 1)], [end(2, 2), end(3, 1)]];
     let mut network = Network::new(links.concat(), &Config::default(), Some(Rate(9000)), 1);
-    links.into_iter().for_each(|link| network.connect(link, Duration::from_millis(1)));
+    for link in links {
+        network.connect(link, Duration::from_millis(1));
+    }
     network.run(Duration::from_secs(2));
     let constraints = Constraints { rates: [Rate(1000); 2], ..Constraints::to(NodeId(3)) };
     let path = Definition {
@@ -114,7 +116,8 @@ pub const PLAN: Target = Target {
         true
     },
     seeds: || {
-        let (start, delay) = (Network::START, Duration::from_millis(1));
+        let start = Network::START;
+        let delay = Duration::from_millis(1);
         let contact = Contact {
             from: end(1, 1),
             to: end(2, 1),

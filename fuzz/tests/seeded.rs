@@ -11,19 +11,26 @@ fn damage(input: &mut Vec<u8>, random: &mut Rng) {
         0 => drop(input.drain(place..end)),
         1 => drop(input.splice(place..place, input[place..end].to_vec())),
         2 => input[place..end].fill([0, 0xFF, b'9'][random.usize(..3)]),
-        _ => input[place..end].iter_mut().take(1).for_each(|octet| *octet ^= 1 << random.u8(..8)),
+        _ => {
+            for octet in input[place..end].iter_mut().take(1) {
+                *octet ^= 1 << random.u8(..8);
+            }
+        }
     }
 }
 
 #[test]
 fn every_target_takes_its_seeds_and_survives_damage_to_them() {
     for target in orbway_fuzz::TARGETS {
-        let (seeds, mut random) = ((target.seeds)(), Rng::with_seed(1));
+        let seeds = (target.seeds)();
+        let mut random = Rng::with_seed(1);
         let refused = seeds.iter().position(|seed| !(target.try_input)(seed));
         assert!(!seeds.is_empty() && refused.is_none(), "{}: seed {refused:?}", target.name);
         let run = |number: &usize| {
             let mut input = seeds[number % seeds.len()].clone();
-            (0..random.u8(1..4)).for_each(|_| damage(&mut input, &mut random));
+            for _ in 0..random.u8(1..4) {
+                damage(&mut input, &mut random);
+            }
             (target.try_input)(&input)
         };
         let taken = (0..RUNS).filter(run).count();

@@ -100,7 +100,8 @@ impl Builder<'_> {
     }
 
     fn add_port(&self, netlink: &Netlink, jack: Jack, port: VethEnd<'_>) -> Result<()> {
-        let (name, index) = (format!("jack{}", jack.0), jack.interface());
+        let name = format!("jack{}", jack.0);
+        let index = jack.interface();
         netlink.add_veth(VethEnd { index: Some(index), ..VethEnd::new(&name, port.mtu) }, port)?;
         Offload::TxChecksum.set(&name, false)?;
         netlink.set_xdp_at(index, &name, XdpMode::Native, Some(self.jack_program.as_fd()))?;

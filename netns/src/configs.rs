@@ -75,7 +75,8 @@ fn add_bgp(
     scenario: &Scenario,
     topology: &Topology,
 ) -> Result<()> {
-    let (source, key) = (&scenario.source, format!("{:032x}", fastrand::u128(..)));
+    let source = &scenario.source;
+    let key = format!("{:032x}", fastrand::u128(..));
     for (&node, file) in files.iter_mut() {
         if let Some((speaker, section)) =
             Speaker::of(scenario, topology, node).zip(scenario.file.node.get(node))
@@ -121,7 +122,8 @@ fn as_written(
     let node = &topology.nodes[index];
     let unlisted = unplaced(NodeSection::plain(node.name.clone(), node.role));
     let section = scenario.file.node.get(index).unwrap_or(&unlisted);
-    let (place, section) = (section.span(), section.get_ref());
+    let place = section.span();
+    let section = section.get_ref();
     let runs_ospf = scenario.file.routing == Routing::Ospf;
     let ospf = section.ospf.as_ref().or(scenario.file.ospf.as_ref()).cloned();
     let port = |number: Port, kind, conditions: Conditions, far: Option<&End>| PortSection {
@@ -134,18 +136,18 @@ fn as_written(
         xdp: None,
         planned: far.is_none().then_some(true),
         reservable_mbps: None,
-        delay_ms: conditions.delay_ms.filter(|_| runs_ospf),
+        delay_ms: if runs_ospf { conditions.delay_ms } else { None },
         ospf: None,
     };
     let fixed = topology.links.iter().zip(&scenario.file.link).filter_map(|(link, written)| {
         let (near, far) = link.seen_from(index)?;
-        let (written, usual) =
-            (written.get_ref(), port(near.port, link.kind, link.conditions, Some(far)));
-        let sight = topology.sight([index, far.node], Seconds(0.0)).filter(|_| runs_ospf);
+        let written = written.get_ref();
+        let usual = port(near.port, link.kind, link.conditions, Some(far));
+        let sight = if runs_ospf { topology.sight([index, far.node], Seconds(0.0)) } else { None };
         Some(PortSection {
-            reservable_mbps: written.reservable_mbps.filter(|_| runs_ospf),
+            reservable_mbps: if runs_ospf { written.reservable_mbps } else { None },
             delay_ms: usual.delay_ms.or(sight.map(|(delay, _)| delay.ms())),
-            ospf: written.ospf.clone().filter(|_| runs_ospf),
+            ospf: if runs_ospf { written.ospf.clone() } else { None },
             ..usual
         })
     });

@@ -7,16 +7,13 @@ use std::{
 
 use orbway_bgp::report::Summary;
 use orbway_kernel::{Netlink, Route};
-use orbway_node::{
-    Error, Result,
-    control::{BgpRequest, TeRequest},
-};
+use orbway_node::{Error, Result};
 use orbway_ospf::State;
 
 use crate::{Lab, processes::wait_for, space::LinkState};
 
 /// Another suite does not say when it has converged, so its routes must hold still this long.
-const STILL: Duration = Duration::from_millis(1200);
+const SETTLE_TIME: Duration = Duration::from_millis(1200);
 
 impl Lab {
     /// Waits until the links of `nodes` that should work are known to.
@@ -61,9 +58,7 @@ impl Lab {
             let nodes =
                 self.topology.nodes.iter().enumerate().filter(|(_, node)| node.role.is_orbway());
             let summaries: BTreeMap<usize, orbway_ospf::report::Summary> = nodes
-                .filter_map(|(node, _)| {
-                    Some((node, self.client(node).te(TeRequest::Summary).ok()?))
-                })
+                .filter_map(|(node, _)| Some((node, self.client(node).ospf_summary().ok()?)))
                 .collect();
             let is_ground = |link: &LinkState| {
                 self.topology
@@ -97,11 +92,13 @@ impl Lab {
         let speakers: Vec<usize> = (0..self.topology.nodes.len())
             .filter(|&node| self.topology.nodes[node].asn.is_some())
             .collect();
-        let (mut routes, mut since, mut awaited) = (Vec::new(), Instant::now(), String::new());
+        let mut routes = Vec::new();
+        let mut since = Instant::now();
+        let mut awaited = String::new();
         let waited = wait_for("BGP to converge", || {
             let summaries: Vec<(usize, Summary)> = speakers
                 .iter()
-                .filter_map(|&node| Some((node, self.client(node).bgp(BgpRequest::Summary).ok()?)))
+                .filter_map(|&node| Some((node, self.client(node).bgp_summary().ok()?)))
                 .collect();
             let is_listed = |summary: &Summary| summary.register.as_deref() == Some("listed");
             let listed = summaries.iter().filter(|(_, summary)| is_listed(summary)).count();
@@ -120,7 +117,7 @@ impl Lab {
                 since = Instant::now();
             }
             awaited = laggard.map_or(String::new(), |(node, summary)| {
-                let down = summary.neighbors.iter().filter(|each| each.state != "established");
+                let down = summary.neighbors.iter().filter(|each| !each.is_established());
                 let causes = down.map(|each| {
                     format!(
                         "; {} is {} ({})",
@@ -131,7 +128,7 @@ impl Lab {
                 });
                 format!(" at {}{}", self.topology.nodes[*node].name, causes.collect::<String>())
             });
-            Ok(speakers.is_empty() || since.elapsed() >= STILL)
+            Ok(speakers.is_empty() || since.elapsed() >= SETTLE_TIME)
         });
         waited.map_err(|error| Error::failed(format!("{error}{awaited}")))
     }

@@ -123,7 +123,8 @@ impl Lab {
     }
 
     pub(crate) fn start_router(&self, node: usize, suite: Suite) -> Result<()> {
-        let (folder, name) = (self.file(node, "run"), &self.topology.nodes[node].name);
+        let folder = self.file(node, "run");
+        let name = &self.topology.nodes[node].name;
         for (index, mut command) in
             suite.commands(&self.file(node, "conf"), &folder)?.into_iter().enumerate()
         {
@@ -156,9 +157,11 @@ impl Lab {
     /// The process that runs a node's daemon, if any does.
     pub(crate) fn pid(&self, node: usize) -> Option<u32> {
         let is_hosted = || !self.file(node, "pid").exists() && self.file(node, "sock").exists();
-        match self.fleet_of(node).filter(|_| is_hosted()) {
-            Some(fleet) => self.process(&Helper::Fleet(fleet).name(), self.folder.file_name()?),
-            None => self.own_process(node),
+        match self.fleet_of(node) {
+            Some(fleet) if is_hosted() => {
+                self.process(&Helper::Fleet(fleet).name(), self.folder.file_name()?)
+            }
+            _ => self.own_process(node),
         }
     }
 
@@ -198,7 +201,7 @@ impl Lab {
             Change::Link(between, change) => {
                 let (nodes, _) = self.topology.fixed_links(between)?;
                 self.space().change_link(between, *change)?;
-                self.await_links(nodes.into_iter().filter(|_| *change != LinkChange::Down))
+                if *change == LinkChange::Down { Ok(()) } else { self.await_links(nodes) }
             }
             Change::Node(name, NodeChange::Kill) => match self.topology.index_of(name)? {
                 node if self.topology.nodes[node].suite.is_some() => self.kill(node),

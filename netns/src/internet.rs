@@ -51,7 +51,8 @@ impl Speaker {
     /// `node`, if it has an AS. It announces the subnets of its links within that.
     pub fn of(scenario: &Scenario, topology: &Topology, node: usize) -> Option<Self> {
         let asn = topology.nodes[node].asn?;
-        let (mut networks, mut sessions) = (Vec::new(), Vec::new());
+        let mut networks = Vec::new();
+        let mut sessions = Vec::new();
         for (link, section) in topology
             .links
             .iter()
@@ -59,9 +60,13 @@ impl Speaker {
             .filter(|(link, _)| link.kind == PortKind::Ground)
         {
             let Some(side) = link.ends.iter().position(|end| end.node == node) else { continue };
-            let (near, far, section) = (&link.ends[side], &link.ends[1 - side], section.get_ref());
+            let near = &link.ends[side];
+            let far = &link.ends[1 - side];
+            let section = section.get_ref();
             let far_asn = topology.nodes[far.node].asn;
-            networks.extend(subnets(near).filter(|_| far_asn.is_none_or(|far| far == asn)));
+            if far_asn.is_none_or(|far| far == asn) {
+                networks.extend(subnets(near));
+            }
             let relation = section.relation.map(|relation| match (relation, side) {
                 (Relation::Customer, 1) => Relation::Provider,
                 (Relation::Provider, 1) => Relation::Customer,
@@ -162,7 +167,9 @@ fn merge(table: &mut toml::Table, more: toml::Table) {
 /// of the link to take and the far one.
 pub fn interior_routes(topology: &Topology, node: usize) -> Vec<(Prefix, &End, &End)> {
     let asn = topology.nodes[node].asn;
-    let (mut routes, mut known, mut seen) = (Vec::new(), BTreeSet::new(), BTreeSet::from([node]));
+    let mut routes = Vec::new();
+    let mut known = BTreeSet::new();
+    let mut seen = BTreeSet::from([node]);
     let mut queue = VecDeque::from_iter(asn.map(|_| (node, None)));
     while let Some((here, first)) = queue.pop_front() {
         for (_, near, far) in

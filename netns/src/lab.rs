@@ -49,11 +49,12 @@ pub struct Lab {
 
 fn folder(name: &str) -> Result<PathBuf> {
     // A lab's name may start with a digit: it is never mistaken for a node's id.
-    match check_name(&format!("x{name}")).is_ok() && name.starts_with(char::is_alphanumeric) {
-        true => Ok(Path::new(LABS).join(name)),
-        false => Err(Error::input(format!(
+    if check_name(&format!("x{name}")).is_ok() && name.starts_with(char::is_alphanumeric) {
+        Ok(Path::new(LABS).join(name))
+    } else {
+        Err(Error::input(format!(
             "`{name}` is not a lab's name: use up to 31 letters, digits, `-`, `_` or `.`"
-        ))),
+        )))
     }
 }
 

@@ -14,11 +14,11 @@ use nix::{
 use orbway_node::{Error, Result};
 
 /// Long enough for a daemon to load the largest table on a busy machine.
-const PATIENCE: Duration = Duration::from_secs(120);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Asks `is_done` until it says yes. `what` completes "gave up waiting for …".
 pub fn wait_for(what: &str, mut is_done: impl FnMut() -> Result<bool>) -> Result<()> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_TIMEOUT;
     while !is_done()? {
         if Instant::now() > deadline {
             return Err(Error::failed(format!("gave up waiting for {what}")));

@@ -75,8 +75,8 @@ fn bird(speaker: &Speaker) -> String {
             "protocol kernel {{ learn; {family} {{ preference 150; import all; export where source = RTS_BGP; }}; }}"
         );
         for session in speaker.sessions.iter().filter(|session| session.remote.is_ipv4() == is_v4) {
-            let (Session { local, remote, asn, .. }, (preference, is_paid)) =
-                (session, session.standing());
+            let Session { local, remote, asn, .. } = session;
+            let (preference, is_paid) = session.standing();
             let password = session
                 .password
                 .as_ref()
@@ -84,11 +84,10 @@ fn bird(speaker: &Speaker) -> String {
                 .unwrap_or_default();
             let mark =
                 format!("bgp_community.{}({unpaid});", if is_paid { "delete" } else { "add" });
-            let (role, import) = match *asn == speaker.asn {
-                true => ("rr client;", "all".into()),
-                false => {
-                    ("", format!("filter {{ bgp_local_pref = {preference}; {mark} accept; }}"))
-                }
+            let (role, import) = if *asn == speaker.asn {
+                ("rr client;", "all".into())
+            } else {
+                ("", format!("filter {{ bgp_local_pref = {preference}; {mark} accept; }}"))
             };
             let limit =
                 if is_paid { String::new() } else { format!(" && !({unpaid} ~ bgp_community)") };

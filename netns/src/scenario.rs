@@ -27,7 +27,7 @@ use crate::{
     routers::Suite,
     sky_file::{ConstellationSection, GroundSection},
     space::Pace,
-    topology::MOST_SUBNETS,
+    topology::MAX_SUBNETS,
 };
 
 /// The newest version of the file.
@@ -313,7 +313,9 @@ impl Scenario {
         let (sky, left_out) = read_sky(&source, &mut file, overrides)?.unzip();
         if let Some(xdp) = overrides.xdp {
             file.xdp = xdp;
-            file.node.iter_mut().for_each(|node| node.get_mut().xdp = None);
+            for node in file.node.iter_mut() {
+                node.get_mut().xdp = None;
+            }
         }
         Ok(Self { source, file, network, pace, sky, left_out: left_out.unwrap_or_default() })
     }
@@ -335,11 +337,9 @@ fn read_sky(
     }
     let Some(section) = &file.constellation else {
         let has_orbits = file.node.iter().any(|node| node.get_ref().orbit.is_some());
-        let stray = sites
-            .first()
-            .filter(|_| !has_orbits)
-            .map(|site| site.2.clone())
-            .or(file.ground.as_ref().map(Spanned::span));
+        let stray_site = if has_orbits { None } else { sites.first() };
+        let stray =
+            stray_site.map(|site| site.2.clone()).or(file.ground.as_ref().map(Spanned::span));
         return stray
             .map_or(Ok(None), |span| Err(source.error(span, "this needs a [constellation]")));
     };
@@ -364,10 +364,10 @@ fn read_sky(
         sites.push((b.clone(), site, ground.span()));
         file.link.push(Spanned::new(ground.span(), LinkSection { a, b, ..LinkSection::default() }));
     }
-    if sites.len() > MOST_SUBNETS.into() {
+    if sites.len() > MAX_SUBNETS.into() {
         return Err(source.error(
             ground.span(),
-            format!("a lab has at most {MOST_SUBNETS} gateways: pick some with `only`"),
+            format!("a lab has at most {MAX_SUBNETS} gateways: pick some with `only`"),
         ));
     }
     let altitude = constellation.altitude();

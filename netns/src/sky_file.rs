@@ -166,7 +166,8 @@ impl GroundSection {
             }
             (degrees, _) => Reach::Elevation(degrees.unwrap_or(10.0)),
         };
-        let (handover, antennas) = (self.handover.unwrap_or_default(), self.antennas.unwrap_or(1));
+        let handover = self.handover.unwrap_or_default();
+        let antennas = self.antennas.unwrap_or(1);
         match antennas {
             1..=15 => Ok(Station { name: name.into(), site, reach, handover, antennas }),
             _ => Err("`antennas` must be 1 to 15".into()),

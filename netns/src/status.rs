@@ -30,7 +30,8 @@ pub struct NodeStatus {
 impl Lab {
     /// Every node.
     pub fn status(&self) -> Vec<NodeStatus> {
-        let (topology, faults) = (&self.topology, self.space().state().unwrap_or_default());
+        let topology = &self.topology;
+        let faults = self.space().state().unwrap_or_default();
         let status = |(index, node): (usize, &Node)| {
             let first =
                 |v4| topology.addresses_of(index).map(|net| net.addr()).find(|a| a.is_ipv4() == v4);

@@ -21,9 +21,9 @@ use crate::{
     scenario::{LinkSection, NodeSection},
 };
 
-const MOST_NODES: usize = 4096;
+const MAX_NODES: usize = 4096;
 /// Each takes a /24 of 198.18.0.0/15, from the second on.
-pub const MOST_SUBNETS: u16 = 511;
+pub const MAX_SUBNETS: u16 = 511;
 /// Lines of sight open and close only at multiples of this.
 pub const SIGHT_STEP: Seconds = Seconds(10.0);
 
@@ -173,14 +173,15 @@ struct Planner<'a> {
 impl Topology {
     /// Checks `scenario`, and decides what it leaves open.
     pub fn plan(scenario: &Scenario) -> Result<Self> {
-        let (source, file) = (&scenario.source, &scenario.file);
+        let source = &scenario.source;
+        let file = &scenario.file;
         if file.node.is_empty() && scenario.sky.is_none() {
             return Err(Error::input("a scenario needs at least one [[node]]").about(&source.name));
         }
         let in_orbit = scenario.sky.as_ref().map_or(&[][..], |sky| &sky.constellation.satellites);
-        if file.node.len() + in_orbit.len() > MOST_NODES {
+        if file.node.len() + in_orbit.len() > MAX_NODES {
             return Err(
-                Error::input(format!("a lab has at most {MOST_NODES} nodes")).about(&source.name)
+                Error::input(format!("a lab has at most {MAX_NODES} nodes")).about(&source.name)
             );
         }
         let mut planner = Planner {
@@ -230,7 +231,8 @@ impl Topology {
     /// The two nodes of `between`, and the sending ends of the fixed links that it means. Two nodes
     /// that may be linked as the constellation moves have none.
     pub fn fixed_links(&self, between: &Between) -> Result<([usize; 2], Vec<&End>)> {
-        let (from, to) = (self.index_of(&between.from)?, self.index_of(&between.to)?);
+        let from = self.index_of(&between.from)?;
+        let to = self.index_of(&between.to)?;
         let ends: Vec<&End> = self
             .links_of(from)
             .filter(|(_, near, far)| {
@@ -250,7 +252,8 @@ impl Topology {
     /// The delay between two nodes that have bodies, and whether they see each other. That is
     /// decided anew every [`SIGHT_STEP`].
     pub fn sight(&self, nodes: [usize; 2], time: Seconds) -> Option<(Seconds, bool)> {
-        let (near, far) = (self.nodes[nodes[0]].body?, self.nodes[nodes[1]].body?);
+        let near = self.nodes[nodes[0]].body?;
+        let far = self.nodes[nodes[1]].body?;
         let decided = Seconds((time.0 / SIGHT_STEP.0).floor() * SIGHT_STEP.0);
         let moves = [near, far].iter().any(|body| matches!(body, Body::Orbiting(_)));
         moves.then(|| (near.sight(&far, time).0, near.sight(&far, decided).1))
@@ -264,12 +267,13 @@ impl Topology {
     /// By jack, its node and port.
     pub fn ports_by_jack(&self) -> Vec<(usize, Port)> {
         let mut ports = vec![(0, Port::HOST); self.jacks];
-        self.links
-            .iter()
-            .flat_map(|link| &link.ends)
-            .for_each(|end| ports[end.jack.0] = (end.node, end.port));
+        for end in self.links.iter().flat_map(|link| &link.ends) {
+            ports[end.jack.0] = (end.node, end.port);
+        }
         for (index, node) in self.nodes.iter().enumerate() {
-            node.antennas().for_each(|(port, jack)| ports[jack.0] = (index, port));
+            for (port, jack) in node.antennas() {
+                ports[jack.0] = (index, port);
+            }
         }
         ports
     }
@@ -305,9 +309,11 @@ impl<'a> Planner<'a> {
         } else if let Some(id) = node.id.filter(|&id| !self.ids.insert(id)) {
             return Err(format!("there are two nodes with the id {id}"));
         }
-        let suite =
-            node.asn.filter(|_| node.role == Role::Router).map(|_| node.daemon.unwrap_or_default());
-        let (name, role, id) = (node.name.clone(), node.role, node.id);
+        let suite = (node.role == Role::Router && node.asn.is_some())
+            .then(|| node.daemon.unwrap_or_default());
+        let name = node.name.clone();
+        let role = node.role;
+        let id = node.id;
         self.topology.nodes.push(Node {
             name,
             role,
@@ -344,9 +350,10 @@ impl<'a> Planner<'a> {
 
     fn next_subnet(&mut self) -> Checked<u16> {
         self.subnets += 1;
-        match self.subnets <= MOST_SUBNETS {
-            true => Ok(self.subnets),
-            false => Err(format!("a lab has at most {MOST_SUBNETS} ground links")),
+        if self.subnets <= MAX_SUBNETS {
+            Ok(self.subnets)
+        } else {
+            Err(format!("a lab has at most {MAX_SUBNETS} ground links"))
         }
     }
 
@@ -419,7 +426,8 @@ impl<'a> Planner<'a> {
             }
             let antennas =
                 Some(self.antennas(Direction::Up.port(), DOWNLINK.number() - 1 + sky.downlinks));
-            let (role, id) = (Role::Satellite, Some(NodeId(id)));
+            let role = Role::Satellite;
+            let id = Some(NodeId(id));
             self.topology.nodes.push(Node {
                 name,
                 role,
@@ -444,8 +452,8 @@ impl<'a> Planner<'a> {
             .find(|station| station.name == name);
         if let Some(station) = station {
             // Half are spare, so that new links are made before old ones are broken.
-            let (count, first) =
-                (2 * station.antennas, self.ports[index].iter().last().map_or(0, Port::number) + 1);
+            let count = 2 * station.antennas;
+            let first = self.ports[index].iter().last().map_or(0, Port::number) + 1;
             if usize::from(first + count) > Port::COUNT {
                 return Err(format!(
                     "{name} has no room for the {count} ports of its antennas, from port {first} on"

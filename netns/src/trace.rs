@@ -6,7 +6,7 @@ use std::{
 };
 
 use orbway_kernel::Context;
-use orbway_node::{Error, Result, control::Counters};
+use orbway_node::{Error, Result, control::Counters, control::PortState};
 use orbway_wire::{DropReason, PassReason, Port, ip::Family};
 use serde::Serialize;
 
@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// How long a node may take to send a packet on.
-const PATIENCE: Duration = Duration::from_secs(2);
+const HOP_TIMEOUT: Duration = Duration::from_secs(2);
 /// Nothing listens on the discard port.
 const PORT: u16 = 9;
 
@@ -51,7 +51,7 @@ struct Tracer<'a> {
     from: usize,
     to: usize,
     address: IpAddr,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl Lab {
@@ -91,8 +91,8 @@ impl Lab {
         }
         let delays =
             self.space().links(None)?.into_iter().filter_map(|link| link.conditions.delay_ms);
-        let patience = PATIENCE + Duration::from_secs_f64(delays.fold(0.0, f64::max) / 1e3);
-        Tracer { lab: self, from, to, address, patience }.trace()
+        let timeout = HOP_TIMEOUT + Duration::from_secs_f64(delays.fold(0.0, f64::max) / 1e3);
+        Tracer { lab: self, from, to, address, timeout }.trace()
     }
 }
 
@@ -115,7 +115,7 @@ impl Tracer<'_> {
             .send_to(&mark, (self.address, PORT))
             .to(format_args!("send from {}", self.name(self.from)))?;
         let mut seen = Vec::new();
-        while let Some((sighting, frame)) = tap.next(self.patience)? {
+        while let Some((sighting, frame)) = tap.next(self.timeout)? {
             // An ICMP error quotes the packet, mark and all.
             if is_icmp(&frame) {
                 break;
@@ -139,7 +139,11 @@ impl Tracer<'_> {
             Some(Hop {
                 from: self.name(sighting.from),
                 port: sighting.port,
-                to: self.name(sighting.to.filter(|_| sighting.fate == Fate::Delivered)?),
+                to: if sighting.fate == Fate::Delivered {
+                    self.name(sighting.to?)
+                } else {
+                    return None;
+                },
                 expected_ms: sighting.delay as f64 / 1e6,
                 measured_ms: (sighting.left - std::mem::replace(&mut arrived, sighting.left))
                     as f64
@@ -151,15 +155,15 @@ impl Tracer<'_> {
             Some(last) if last.to == Some(self.to) => None,
             last => {
                 let node = last.and_then(|last| last.to).unwrap_or(self.from);
-                Some(self.blame_node(node, before.filter(|_| node == suspect))?)
+                Some(self.blame_node(node, if node == suspect { before } else { None })?)
             }
         };
         Ok(Trace { address: self.address, hops: seen.iter().filter_map(hop).collect(), failure })
     }
 
     fn blame_link(&self, last: &Sighting) -> Result<String> {
-        let (from, to) =
-            (self.name(last.from), last.to.map(|to| self.name(to)).unwrap_or_default());
+        let from = self.name(last.from);
+        let to = last.to.map(|to| self.name(to)).unwrap_or_default();
         let failed = self.lab.space().state()?.failed;
         let failed =
             [Some(last.from), last.to].into_iter().flatten().find(|node| failed.contains(node));
@@ -175,7 +179,9 @@ impl Tracer<'_> {
     }
 
     fn blame_node(&self, node: usize, before: Option<Counters>) -> Result<String> {
-        let (topology, name, client) = (&self.lab.topology, self.name(node), self.lab.client(node));
+        let topology = &self.lab.topology;
+        let name = self.name(node);
+        let client = self.lab.client(node);
         let reason = before
             .zip(client.counters().ok())
             .and_then(|(before, after)| grown_reason(&before, &after));
@@ -186,11 +192,14 @@ impl Tracer<'_> {
             }
             None => format!("{name} did not forward it"),
         }];
-        for port in
-            client.ports().unwrap_or_default().into_iter().filter(|port| port.state == "down")
+        for port in client
+            .ports()
+            .unwrap_or_default()
+            .into_iter()
+            .filter(|port| port.state() == PortState::Down)
         {
-            let (neighbor, reason) =
-                (port.neighbor.unwrap_or_default(), port.reason.unwrap_or_default());
+            let neighbor = port.neighbor.unwrap_or_default();
+            let reason = port.reason.unwrap_or_default();
             causes.push(format!("its port {} to {neighbor} is down: {reason}", port.port));
         }
         let is_on_the_way = |&gateway: &usize| {

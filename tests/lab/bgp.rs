@@ -44,7 +44,9 @@ fn await_transit(lab: &Lab) {
         let command = format!("ip route get {}", host(family, network, 2));
         eventually("a route", &Some(0), || lab.exec(router, &command).status);
     }
-    FAMILIES.into_iter().for_each(|family| drop(lab.ping("host-a", host(family, 2, 2), "")));
+    for family in FAMILIES {
+        lab.ping("host-a", host(family, 2, 2), "");
+    }
 }
 
 fn birds_route(lab: &Lab) -> String {
@@ -74,7 +76,8 @@ fn a_reload_changes_policy_and_keeps_the_sessions() {
     needs_root!();
     let lab = Lab::from_scenario(TRANSIT, "");
     await_transit(&lab);
-    let (file, before) = (lab.file("gw", "toml"), sessions(&lab, "sessions"));
+    let file = lab.file("gw", "toml");
+    let before = sessions(&lab, "sessions");
     let original = fs::read_to_string(&file).unwrap();
     let reload = |text: String| {
         fs::write(&file, text).unwrap();

@@ -42,7 +42,8 @@ fn routes<'a>(updates: impl IntoIterator<Item = &'a Update>) -> Vec<String> {
         assert_eq!(update.fault, None);
         routes.extend(update.withdrawn.iter().map(|nlri| nlri.prefix.to_string()));
         for announcement in &update.announced {
-            let (next_hop, path) = (announcement.next_hop, &update.attributes.as_path);
+            let next_hop = announcement.next_hop;
+            let path = &update.attributes.as_path;
             routes.extend(
                 announcement.nlri.iter().map(|nlri| format!("{} {next_hop} {path}", nlri.prefix)),
             );
@@ -111,7 +112,8 @@ fn logged_updates_read_as_bgpkit_reads_them() {
     GzDecoder::new(File::open(folder.join("updates.20160811.1600.gz")).unwrap())
         .read_to_end(&mut log)
         .unwrap();
-    let (mut rest, mut messages) = (&log[..], Vec::new());
+    let mut rest = &log[..];
+    let mut messages = Vec::new();
     while let Some(header) = rest.split_off(..12) {
         let body =
             rest.split_off(..u32::from_be_bytes(header[8..].try_into().unwrap()) as usize).unwrap();
@@ -130,10 +132,12 @@ fn logged_updates_read_as_bgpkit_reads_them() {
             }
         });
     let mut balance = BTreeMap::<String, i32>::new();
-    theirs.for_each(|route| *balance.entry(route).or_default() += 1);
-    routes(updates(&messages))
-        .into_iter()
-        .for_each(|route| *balance.entry(route).or_default() -= 1);
+    for route in theirs {
+        *balance.entry(route).or_default() += 1;
+    }
+    for route in routes(updates(&messages)) {
+        *balance.entry(route).or_default() -= 1;
+    }
     assert!(balance.len() > 1000);
     assert_eq!(balance.iter().find(|(_, count)| **count != 0), None);
 }

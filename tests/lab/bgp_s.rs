@@ -90,7 +90,9 @@ fn the_choice_follows_the_ground_delay_once(daemon: &str) {
         let before = changes();
         lab.orbway(&format!("lab link rt-a rt-b set --delay-ms {delay}")).ok();
         await_exit(&lab, 2, link);
-        FAMILIES.into_iter().for_each(|family| drop(lab.ping("host-a", host(family, 2, 2), "")));
+        for family in FAMILIES {
+            lab.ping("host-a", host(family, 2, 2), "");
+        }
         // Three more measurements of the ground change nothing.
         for _ in 0..3 {
             let last = explain(&lab, NETWORKS[0])["d3_ms"].take();

@@ -39,7 +39,9 @@ fn a_reserved_path_and_the_checks_lose_nothing_to_best_effort() {
             // About four times the link's rate, for a minute at most.
             scope.spawn(|| {
                 for _ in (0..20_000).take_while(|_| !is_over.load(Relaxed)) {
-                    (0..10).for_each(|_| _ = flood.send_to(&[0; 1472], sink.local_addr().unwrap()));
+                    for _ in 0..10 {
+                        _ = flood.send_to(&[0; 1472], sink.local_addr().unwrap());
+                    }
                     thread::sleep(Duration::from_millis(3));
                 }
             });

@@ -52,7 +52,8 @@ fn bad_usage_and_bad_files_end_with_status_2() {
 #[test]
 fn a_lab_comes_and_goes_beside_another_and_leaves_nothing() {
     needs_root!();
-    let (lab, other) = (Lab::up("line"), Lab::up("line"));
+    let lab = Lab::up("line");
+    let other = Lab::up("line");
     lab.orbway("lab up line").fails(1, "is up already");
     let status = lab.orbway("lab status --json").json();
     let nodes = status["nodes"].as_array().unwrap();

@@ -48,9 +48,9 @@ fn a_ping_from_paris_to_luanda_crosses_1584_satellites() {
     assert_eq!(lab.orbway("lab status --json").json()["nodes"].as_array().unwrap().len(), 1588);
     assert!(lab.exec("sat-71-21", "ip link show port1").ok().contains("prog/xdp"));
     for _ in 0..2 {
-        FAMILIES
-            .into_iter()
-            .for_each(|family| drop(lab.ping("host-paris", host(family, 2, 2), "")));
+        for family in FAMILIES {
+            lab.ping("host-paris", host(family, 2, 2), "");
+        }
         agrees_with_the_simulator(&lab, "starlink-1584", ["gw-paris", "gw-luanda"]);
         lab.orbway("lab clock advance 100").ok();
     }
@@ -79,8 +79,8 @@ fn planned_changes_lose_no_packet() {
 #[test]
 fn real_orbits_fly_in_the_lab() {
     needs_root!();
-    let (elements, cities) =
-        (needs_data!("tle/iridium-NEXT.tle"), needs_data!("ground/cities_top_100.csv"));
+    let elements = needs_data!("tle/iridium-NEXT.tle");
+    let cities = needs_data!("ground/cities_top_100.csv");
     let ground = format!("{{ stations = {cities:?}, only = ['Tokyo', 'Paris', 'London'] }}");
     let lab = Lab::from_scenario(
         &format!("constellation.elements = {elements:?}\nground = {ground}"),

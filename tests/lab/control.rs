@@ -22,9 +22,9 @@ fn a_gateway_builds_a_label_path_on_empty_satellites_under_loss() {
     needs_root!();
     let lab = Lab::up("line --routing manual --fecf --oam-interval-ms 0");
     let links = ["gw-a sat-1", "sat-1 sat-2", "sat-2 sat-3", "sat-3 gw-b"];
-    links
-        .iter()
-        .for_each(|link| drop(lab.orbway(&format!("lab link {link} set --loss-percent 10")).ok()));
+    for link in links.iter() {
+        lab.orbway(&format!("lab link {link} set --loss-percent 10")).ok();
+    }
     let remote =
         |node: &str, command: &str| lab.node("gw-a", &format!("--remote {node} {command}"));
     for (node, [forth, back]) in
@@ -41,7 +41,9 @@ fn a_gateway_builds_a_label_path_on_empty_satellites_under_loss() {
     lab.node("gw-a", "route add 198.18.2.0/24 --label 20 --port 2").ok();
     remote("gw-b", "route add 198.18.1.0/24 --label 32 --port 1").ok();
     remote("sat-2", "label add 40 --out 41 --port 9").fails(2, "no satellite port 9");
-    links.iter().for_each(|link| drop(lab.orbway(&format!("lab link {link} reset")).ok()));
+    for link in links.iter() {
+        lab.orbway(&format!("lab link {link} reset")).ok();
+    }
     lab.ping("host-a", host(FAMILIES[0], 2, 2), "");
     assert_eq!(
         remote("sat-2", "show counters --json").json()["labels"][0]["operation"],
@@ -67,7 +69,9 @@ fn segments_ride_in_data_frames_when_there_are_some() {
     let has_riders = thread::scope(|scope| {
         scope.spawn(|| {
             for _ in (0..200_000).take_while(|_| !is_over.load(Relaxed)) {
-                (0..4).for_each(|_| _ = a.send_to(&[0], b.local_addr().unwrap()).unwrap());
+                for _ in 0..4 {
+                    _ = a.send_to(&[0], b.local_addr().unwrap()).unwrap();
+                }
                 thread::sleep(Duration::from_micros(100));
             }
         });

@@ -91,7 +91,8 @@ fn sigkill_and_a_restart_lose_no_packet_and_no_entry() {
         lab.node("sat-2", "destination add 40 --primary 1 --secondary 2").ok();
         without_loss(&lab, || {
             for name in ["gw-a", "sat-2", "gw-b", "gw-a"] {
-                let (before, sent) = (tables(&lab, name), lab.sent(name, 2));
+                let before = tables(&lab, name);
+                let sent = lab.sent(name, 2);
                 let killed = lab.orbway(&format!("lab node {name} kill --json")).json();
                 assert_eq!(killed["nodes"][0]["pid"], Value::Null);
                 lab.node(name, "route list").fails(1, "daemon is not running");
@@ -217,7 +218,9 @@ fn doctor_finds_each_trap_and_its_remedy_cures_it() {
         let found = problems().remove(0);
         assert_eq!([&found["check"], &found["status"]], [check, status], "{trap}");
         let remedy = found["remedy"].as_str().unwrap().split('`').nth(1).unwrap();
-        remedy.split(';').for_each(|command| drop(lab.exec(node, command).ok()));
+        for command in remedy.split(';') {
+            lab.exec(node, command).ok();
+        }
         eventually(remedy, &Vec::new(), problems);
     }
 

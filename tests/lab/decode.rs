@@ -17,7 +17,8 @@ fn decode(lab: &Lab, bytes: &[u8], flags: &str) -> Vec<Value> {
 
 #[test]
 fn real_frames_read_as_the_ccsds_crate_reads_them_and_the_bad_ones_are_found() {
-    let (folder, lab) = (needs_data!("aos"), Lab::new());
+    let folder = needs_data!("aos");
+    let lab = Lab::new();
     for (name, length, insert_zone, fecf, bad) in [
         ("change5_220", 220, 8, "", &[][..]),
         ("emm_223", 223, 0, "--fecf", &[]),

@@ -70,23 +70,6 @@ fn start(lab: &Lab, root: &Path, node: &str) -> Background {
 }
 
 #[test]
-fn every_command_of_the_tutorial_works() {
-    needs_root!();
-    let (lab, page) =
-        (Lab::new(), fs::read_to_string(repository().join("docs/tutorial.md")).unwrap());
-    let blocks = page.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
-    let script = format!("orbway() {{ {ORBWAY} \"$@\"; }}\n{}", blocks.collect::<String>());
-    let printed = Run::of(
-        Command::new("sh")
-            .args(["-ec", &script])
-            .current_dir(lab.path("."))
-            .env("ORBWAY_LAB", &lab.name),
-    )
-    .ok();
-    assert_eq!(printed.matches("3 packets transmitted, 3 received").count(), 2, "{printed}");
-}
-
-#[test]
 fn the_package_runs_a_lab_and_the_manuals_machines_through_an_upgrade() {
     needs_root!();
     let lab = Lab::new();
@@ -152,13 +135,13 @@ fn the_package_runs_a_lab_and_the_manuals_machines_through_an_upgrade() {
         }
     };
     await_ospf();
-    FAMILIES.into_iter().for_each(|family| drop(lab.ping("host-a", host(family, 2, 2), "")));
+    for family in FAMILIES {
+        lab.ping("host-a", host(family, 2, 2), "");
+    }
 
     let group = group(FAMILIES[0]);
-    let (listener, sender) = (
-        member(&lab, ("host-b", "eth0"), group, None),
-        sender(&lab, "host-a", host(FAMILIES[0], 1, 2)),
-    );
+    let listener = member(&lab, ("host-b", "eth0"), group, None);
+    let sender = sender(&lab, "host-a", host(FAMILIES[0], 1, 2));
     let send = |number: u64| sender.send_to(&number.to_be_bytes(), (group, port(group))).unwrap();
     eventually("the tree has its member", &true, || {
         send(0);

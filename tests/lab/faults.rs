@@ -1,6 +1,6 @@
 //! Every protocol at once, under seeded faults and a flood.
 
-use std::{fs, path::Path, process::Command};
+use std::{fs, process::Command};
 
 use orbway_kernel::{Netlink, PacketSocket};
 use serde_json::{Value, json};
@@ -9,6 +9,7 @@ use crate::{
     needs_root,
     rig::{
         eventually,
+        footprint::Footprint,
         group::{member, port, sender},
         lab::{Lab, Run, column},
         packet::{FAMILIES, frame, group, host},
@@ -17,7 +18,7 @@ use crate::{
 };
 
 /// A ring of four satellites between two peer gateways. A third gateway has BIRD behind it.
-const RING: &str = r#"
+pub const RING: &str = r#"
 routing = "ospf"
 network = { fecf = true }
 multicast_routing = { idle_s = 600, query_interval_s = 10 }
@@ -39,7 +40,7 @@ link = [
     { a = "sat-1", b = "sat-2", reservable_mbps = 1000 }, { a = "sat-2", b = "sat-3", reservable_mbps = 1000 },
     { a = "sat-3", b = "sat-4", reservable_mbps = 1000 }, { a = "sat-4", b = "sat-1", reservable_mbps = 1000 },
 ]"#;
-const NODES: [&str; 7] = ["gw-a", "gw-b", "gw-c", "sat-1", "sat-2", "sat-3", "sat-4"];
+pub const NODES: [&str; 7] = ["gw-a", "gw-b", "gw-c", "sat-1", "sat-2", "sat-3", "sat-4"];
 const LINKS: [&str; 9] = [
     "gw-a sat-1",
     "gw-a sat-2",
@@ -63,20 +64,10 @@ fn await_all_pairs(lab: &Lab) {
     }
 }
 
-/// A daemon's descriptors, which include its BPF maps, and the KiB of its heap.
-fn footprint(lab: &Lab, node: &str) -> [u64; 2] {
-    let process =
-        Path::new("/proc").join(lab.node(node, "show status --json").json()["pid"].to_string());
-    let status = fs::read_to_string(process.join("status")).unwrap();
-    let heap = status
-        .lines()
-        .find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse().ok());
-    [fs::read_dir(process.join("fd")).unwrap().count() as u64, heap.unwrap()]
-}
-
 /// Puts a node's state file on a disk of its own. Returns a file that fills that, once written.
 fn small_disk(lab: &Lab, node: &str) -> std::path::PathBuf {
-    let (disk, state) = (lab.path("disk"), lab.file(node, "state"));
+    let disk = lab.path("disk");
+    let state = lab.file(node, "state");
     fs::create_dir(&disk).unwrap();
     Run::of(Command::new("mount").args(["-t", "tmpfs", "-o", "size=64k", "tmpfs"]).arg(&disk)).ok();
     let configuration = fs::read_to_string(lab.file(node, "toml")).unwrap();
@@ -90,9 +81,9 @@ fn small_disk(lab: &Lab, node: &str) -> std::path::PathBuf {
 }
 
 fn restart(lab: &Lab, node: &str) {
-    ["kill", "start"]
-        .into_iter()
-        .for_each(|action| drop(lab.orbway(&format!("lab node {node} {action}")).ok()));
+    for action in ["kill", "start"] {
+        lab.orbway(&format!("lab node {node} {action}")).ok();
+    }
 }
 
 struct Unmount<'a>(&'a Lab);
@@ -107,28 +98,25 @@ impl Drop for Unmount<'_> {
 fn cuts_bit_errors_killed_daemons_and_a_full_disk_leak_nothing() {
     needs_root!();
     let number = |name, usual| std::env::var(name).map_or(usual, |text| text.parse().unwrap());
-    let (mut random, rounds) = (
-        fastrand::Rng::with_seed(number("ORBWAY_FAULT_SEED", 1)),
-        number("ORBWAY_FAULT_ROUNDS", 40),
-    );
+    let mut random = fastrand::Rng::with_seed(number("ORBWAY_FAULT_SEED", 1));
+    let rounds = number("ORBWAY_FAULT_ROUNDS", 40);
     let lab = Lab::from_scenario(RING, "");
-    let (_unmount, ballast) = (Unmount(&lab), small_disk(&lab, "gw-a"));
+    let _unmount = Unmount(&lab);
+    let ballast = small_disk(&lab, "gw-a");
     await_all_pairs(&lab);
     let group = group(FAMILIES[0]);
-    let (listener, sender) = (
-        member(&lab, ("host-b", "eth0"), group, None),
-        sender(&lab, "host-a", host(FAMILIES[0], 1, 2)),
-    );
+    let listener = member(&lab, ("host-b", "eth0"), group, None);
+    let sender = sender(&lab, "host-a", host(FAMILIES[0], 1, 2));
     let send = |number: u64| sender.send_to(&number.to_be_bytes(), (group, port(group))).unwrap();
     let _ping = lab.spawn("host-a", "ping -i 0.02 -c 30000 198.18.2.2");
-    let before = NODES.map(|node| footprint(&lab, node));
+    let before = NODES.map(|node| Footprint::of(&lab, node));
 
     for round in 0..rounds {
-        let (link, node) = (random.choice(LINKS).unwrap(), random.choice(NODES).unwrap());
-        let (name, protection) = (
-            random.u8(..4),
-            random.choice(["", "--protect 1+1", "--protect 1:1", "--protect 1:n"]).unwrap(),
-        );
+        let link = random.choice(LINKS).unwrap();
+        let node = random.choice(NODES).unwrap();
+        let name = random.u8(..4);
+        let protection =
+            random.choice(["", "--protect 1+1", "--protect 1:1", "--protect 1:n"]).unwrap();
         // The faults may make a request fail, but only with a cause.
         let request = |command: &str| {
             let run = lab.node("gw-a", command);
@@ -190,7 +178,7 @@ fn cuts_bit_errors_killed_daemons_and_a_full_disk_leak_nothing() {
     for name in column(&paths(), "name").as_array().unwrap().iter().filter_map(Value::as_str) {
         lab.node("gw-a", &format!("lsp del {name}")).ok();
     }
-    for (node, [descriptors, heap]) in NODES.into_iter().zip(before) {
+    for (node, before) in NODES.into_iter().zip(before) {
         eventually(&format!("{node} holds no label or bandwidth"), &json!([[], [], 0.0]), || {
             let ports = lab.node(node, "show ports --json").json()["ports"].take();
             let held = ports
@@ -206,12 +194,12 @@ fn cuts_bit_errors_killed_daemons_and_a_full_disk_leak_nothing() {
                 held.filter_map(Value::as_f64).sum::<f64>()
             ])
         });
-        // A node's first session loads one more program.
-        let now = footprint(&lab, node);
+        // A node's first session loads one more program, and its first path starts the workers.
+        // `leaks` has the exact test.
+        let growth = Footprint::of(&lab, node).since(before);
         assert!(
-            now[0] <= descriptors + 8 && now[1] <= 2 * heap + 8192,
-            "{node}: from {:?} to {now:?}",
-            [descriptors, heap]
+            growth.descriptors <= 8 && growth.heap_kib <= 1024,
+            "{node} has grown by {growth:?}"
         );
         assert!(!fs::read_to_string(lab.file(node, "log")).unwrap().contains("panicked"));
     }
@@ -239,7 +227,11 @@ fn a_flood_of_control_frames_starves_neither_forwarding_nor_keepalives() {
         || lab.counters("sat-2")["ports"][2]["control_received"]["packets"].as_u64().unwrap();
     let lsas =
         || lab.node("sat-2", "ospf neighbors --json").json()["counters"]["lsas_originated"].take();
-    let (before, mut random) = (lsas(), fastrand::Rng::with_seed(1));
+    let before = lsas();
+    // A neighbour that started late may have been down before this.
+    let log = || fs::read_to_string(lab.file("sat-2", "log")).unwrap();
+    let logged_before = log().len();
+    let mut random = fastrand::Rng::with_seed(1);
     without_loss(&lab, || {
         eventually("the flood has arrived", &true, || {
             for _ in 0..2000 {
@@ -252,5 +244,5 @@ fn a_flood_of_control_frames_starves_neither_forwarding_nor_keepalives() {
     });
     assert!(lab.counters("sat-2")["dcn"]["bad_key"].as_u64() > Some(0));
     assert_eq!(lsas(), before, "no adjacency has changed");
-    assert!(!fs::read_to_string(lab.file("sat-2", "log")).unwrap().contains("is down"));
+    assert!(!log()[logged_before..].contains("is down"), "{}", log());
 }

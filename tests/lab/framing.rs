@@ -55,9 +55,9 @@ fn packets_of_every_size_arrive_whole_and_in_order_at_any_frame_length() {
                     |size: usize| (size..2 * size).map(|octet| octet as u8).collect::<Vec<_>>();
                 // Generic XDP has a queue for each CPU, so only one CPU's packets have an order.
                 on_one_cpu(|| {
-                    sizes.iter().for_each(|&size| {
-                        _ = a.send_to(&payload(size), b.local_addr().unwrap()).unwrap()
-                    })
+                    for &size in sizes.iter() {
+                        _ = a.send_to(&payload(size), b.local_addr().unwrap()).unwrap();
+                    }
                 });
                 for &size in sizes {
                     let length = b.recv(&mut buffer).unwrap();
@@ -79,8 +79,11 @@ fn small_packets_share_a_frame_until_the_flush_timer_runs_out() {
     let [a, b] = [("host-a", 1), ("host-b", 2)]
         .map(|(name, net)| socket(&lab, name, (host(FAMILIES[0], net, 2), 0)));
     lab.exec("host-a", "ping -c 1 -W 60 198.18.2.2").ok();
-    let (before, start) = (lab.sent("gw-a", 2), std::time::Instant::now());
-    (0..10).for_each(|number| _ = a.send_to(&[number], b.local_addr().unwrap()).unwrap());
+    let before = lab.sent("gw-a", 2);
+    let start = std::time::Instant::now();
+    for number in 0..10 {
+        _ = a.send_to(&[number], b.local_addr().unwrap()).unwrap();
+    }
     for number in 0..10 {
         let mut octet = [0];
         b.recv(&mut octet).unwrap();
@@ -143,7 +146,9 @@ fn every_hop_sends_a_right_fecf_and_an_early_bit_error_is_caught_at_the_end() {
     lab.ping("host-a", b.local_addr().unwrap().ip(), "");
     lab.orbway("lab link gw-a sat-1 set --one-way --bit-error-rate 0.0001").ok();
     let file = lab.capture("sat-3 gw-b", 40, || {
-        (0..80).for_each(|_| _ = a.send_to(&[7], b.local_addr().unwrap()).unwrap())
+        for _ in 0..80 {
+            _ = a.send_to(&[7], b.local_addr().unwrap()).unwrap();
+        }
     });
     let seen = lab.orbway(&format!("frame decode {} --fecf --json", file.display())).json()["summary"]["bad_fecf"].as_u64().unwrap();
     assert!(seen > 0);
@@ -157,9 +162,9 @@ fn wireshark_reads_the_frames_and_the_packets_in_them() {
     needs_root!();
     let lab = Lab::up("line --fecf --routing label");
     let file = lab.capture("sat-3 gw-b", 2, || {
-        FAMILIES.into_iter().for_each(|family| {
-            drop(lab.exec("host-a", &format!("ping -c 1 -W 60 {}", host(family, 2, 2))).ok())
-        });
+        for family in FAMILIES {
+            drop(lab.exec("host-a", &format!("ping -c 1 -W 60 {}", host(family, 2, 2))).ok());
+        }
     });
     lab.write("orbway.lua", lab.orbway("frame dissector").ok());
     let mut tshark = Command::new("tshark");

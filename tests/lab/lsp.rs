@@ -52,7 +52,9 @@ fn await_nothing_held(lab: &Lab) {
 fn ping_through_path(lab: &Lab) {
     let carried = || lab.counters("sat-1")["paths"][0]["packets"].as_u64().unwrap_or(0);
     let before = carried();
-    FAMILIES.into_iter().for_each(|family| drop(lab.ping("host-a", host(family, 2, 2), "")));
+    for family in FAMILIES {
+        lab.ping("host-a", host(family, 2, 2), "");
+    }
     assert!(carried() >= before + 6);
 }
 
@@ -130,7 +132,8 @@ fn refusals_name_their_cause_and_tshark_reads_every_message() {
     lsp("del weak").ok();
     await_nothing_held(&lab);
 
-    let (mut ospf, mut ldp) = (BTreeSet::new(), BTreeSet::new());
+    let mut ospf = BTreeSet::new();
+    let mut ldp = BTreeSet::new();
     for node in ["sat-1", "sat-2", "sat-3"] {
         lab.node(node, "ospf capture -w messages.pcap").ok();
         let filter = "_ws.malformed || _ws.expert.severity >= error || !(ospf || ldp)";
@@ -161,8 +164,9 @@ fn a_path_is_policed_and_its_frames_have_their_packets_class() {
     lab.ping("host-a", host(FAMILIES[0], 1, 1), "");
     socket2::SockRef::from(&from).set_tos_v4(46 << 2).unwrap();
     let capture = lab.capture("sat-1 sat-2", 1, || {
-        (0..50_u64)
-            .for_each(|number| drop(from.send_to(&number.to_be_bytes(), to.local_addr().unwrap())));
+        for number in 0..50_u64 {
+            let _ = from.send_to(&number.to_be_bytes(), to.local_addr().unwrap());
+        }
     });
     assert_eq!(receive(&to), 0);
     // One frame and a burst of sixteen pass. At this rate the next may follow in twelve seconds.
@@ -179,7 +183,8 @@ fn one_plus_one_loses_nothing_in_a_cut_and_one_to_one_switches() {
     needs_root!();
     let lab = Lab::up("te-3");
     lab.node("sat-1", &format!("lsp add p --to sat-3 {FECS} --protect 1+1")).ok();
-    let (first, second) = (json!([[3, 1], [1, 3]]), json!([[4, 2], [2, 4]]));
+    let first = json!([[3, 1], [1, 3]]);
+    let second = json!([[4, 2], [2, 4]]);
     assert_eq!(active(&lab), json!([first, second]));
     without_loss(&lab, || {
         lab.orbway("lab link sat-2 sat-3 down --port 1").ok();

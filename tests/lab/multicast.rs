@@ -37,7 +37,8 @@ fn deliver(flags: &str) {
     const COUNT: u64 = 50;
     let lab = Lab::from_scenario(TREE, flags);
     for (session, family) in (1..).zip(FAMILIES) {
-        let (group, source) = (group(family), host(family, 1, 2));
+        let group = group(family);
+        let source = host(family, 1, 2);
         lab.node(
             "gw-a",
             &format!("multicast add {session} --ports 2 --group {group} --source {source}"),

@@ -2,10 +2,10 @@
 
 use std::{os::unix::fs::chown, path::Path};
 
-use etherparse::{SlicedPacket, TransportSlice};
 use orbway_lab::find_program;
 use orbway_ldp::wire::Pdu;
 use orbway_ospf::packet::{Body, PROTOCOL, Packet};
+use orbway_packet::IpPacket;
 use serde_json::json;
 
 use crate::{
@@ -71,13 +71,14 @@ router ospf
 ";
 
 fn start_frr(lab: &Lab) -> [Background; 2] {
-    let (folder, user) =
-        (lab.file("frr", "run"), nix::unistd::User::from_name("frr").unwrap().unwrap());
+    let folder = lab.file("frr", "run");
+    let user = nix::unistd::User::from_name("frr").unwrap().unwrap();
     std::fs::create_dir_all(&folder).unwrap();
     chown(&folder, Some(user.uid.as_raw()), Some(user.gid.as_raw())).unwrap();
     [("zebra", "", "zserv"), ("ospfd", FRR, "ospfd.vty")].map(|(name, configuration, socket)| {
         std::fs::write(folder.join(name), configuration).unwrap();
-        let (program, at) = (find_program(name, "frr").unwrap(), folder.display());
+        let program = find_program(name, "frr").unwrap();
+        let at = folder.display();
         let flags =
             format!("-P 0 -f {at}/{name} --vty_socket {at} -z {at}/zserv -i {at}/{name}.pid");
         let process = lab.spawn("frr", &format!("{} {flags}", program.display()));
@@ -133,11 +134,8 @@ fn bird_and_frr_reach_full_and_exchange_routes_across_a_satellite() {
 }
 
 /// What `read` makes of each IP packet in a capture.
-fn each_packet(capture: &Path, read: impl Fn(&SlicedPacket) -> Option<String>) -> Vec<String> {
-    frames(capture)
-        .iter()
-        .filter_map(|frame| read(&SlicedPacket::from_ethernet(frame).ok()?))
-        .collect()
+fn each_packet(capture: &Path, read: impl Fn(&IpPacket) -> Option<String>) -> Vec<String> {
+    frames(capture).iter().filter_map(|frame| read(&IpPacket::from_frame(frame)?)).collect()
 }
 
 fn joined(values: impl IntoIterator<Item = String>) -> String {
@@ -150,8 +148,10 @@ fn captured_ospf_reads_as_tshark_reads_it() {
         [needs_data!("pcap/OSPF_LSA_types.pcap"), needs_data!("pcap/OSPF_with_MD5_auth.pcap")]
     {
         let ours = each_packet(&capture, |packet| {
-            let payload = packet.ip_payload().filter(|payload| payload.ip_number.0 == PROTOCOL)?;
-            let packet = Packet::read(payload.payload).unwrap();
+            if packet.protocol.0 != PROTOCOL {
+                return None;
+            }
+            let packet = Packet::read(&packet.payload).unwrap();
             let (kind, headers) = match packet.body {
                 Body::Hello(_) => (1, Vec::new()),
                 Body::Description(description) => (2, description.headers),
@@ -175,11 +175,7 @@ fn captured_ospf_reads_as_tshark_reads_it() {
 fn captured_ldp_reads_as_tshark_reads_it() {
     let capture = needs_data!("pcap/LDP_adjacency.pcap");
     let ours = each_packet(&capture, |packet| {
-        let mut payload = match packet.transport.as_ref()? {
-            TransportSlice::Udp(udp) => udp.payload(),
-            TransportSlice::Tcp(tcp) => tcp.payload(),
-            _ => return None,
-        };
+        let mut payload = packet.transport_data()?;
         let pdus: Vec<Pdu> =
             std::iter::from_fn(|| (!payload.is_empty()).then(|| Pdu::read(&mut payload).unwrap()))
                 .collect();

@@ -70,14 +70,18 @@ impl Flow {
     fn burst(&mut self) {
         let payloads = self.send();
         for receiver in &self.receivers {
-            payloads.iter().for_each(|payload| assert_eq!(&Self::receive(receiver), payload));
+            for payload in payloads.iter() {
+                assert_eq!(&Self::receive(receiver), payload);
+            }
         }
     }
 
     /// How many frames `gw-a` sends for some bursts, as a share of their datagrams.
     fn frames_a_datagram(&mut self, lab: &Lab) -> f64 {
         let before = lab.sent("gw-a", 2);
-        (0..10).for_each(|_| self.burst());
+        for _ in 0..10 {
+            self.burst();
+        }
         (lab.sent("gw-a", 2) - before) as f64 / (10 * BURST) as f64
     }
 
@@ -134,6 +138,8 @@ fn wireshark_reads_an_offer_and_the_packets_that_share_its_frame() {
             let enough = lab.sent("gw-a", 2) + 2000;
             while lab.sent("gw-a", 2) < enough {
                 flow.burst();
+                // At this pace the capture spans several offers.
+                std::thread::sleep(std::time::Duration::from_millis(5));
             }
         });
         let mut tshark = Command::new("tshark");
@@ -189,7 +195,8 @@ fn frames_that_a_shorter_path_reorders_lose_no_packet() {
         "",
     );
     let mut flow = Flow { longest: 1400, ..Flow::unicast(&lab, 0) };
-    let (mut sent, mut seen) = (BTreeSet::new(), Vec::new());
+    let mut sent = BTreeSet::new();
+    let mut seen = Vec::new();
     let number = |payload: &[u8]| u64::from_be_bytes(*payload.first_chunk().unwrap());
     let mut reorderings = 0;
     eventually("packed frames have been overtaken ten times", &true, || {
@@ -232,7 +239,8 @@ fn multicast_is_packed_and_spans_frames_for_every_member() {
         ]"#;
     for flags in ["", "--fecf --frame-length 1115"] {
         let lab = Lab::from_scenario(scenario, flags);
-        let (group, source) = (group(FAMILIES[0]), host(FAMILIES[0], 1, 2));
+        let group = group(FAMILIES[0]);
+        let source = host(FAMILIES[0], 1, 2);
         let add = |node, rest: &str| lab.node(node, &format!("multicast add 1 {rest}")).ok();
         add("gw-a", &format!("--ports 2 --local --group {group} --source {source}"));
         add("gw-b", "--ports 2,3");
@@ -242,13 +250,15 @@ fn multicast_is_packed_and_spans_frames_for_every_member() {
             [("gw-a", "orbway0"), ("host-b", "eth0"), ("gw-c", "orbway0"), ("gw-d", "orbway0")];
         let receivers: Vec<_> =
             members.into_iter().map(|place| member(&lab, place, group, None)).collect();
-        let (from, port) =
-            (sender(&lab, "source", source), receivers[0].local_addr().unwrap().port());
+        let from = sender(&lab, "source", source);
+        let port = receivers[0].local_addr().unwrap().port();
         SockRef::from(&from).set_multicast_loop_v4(false).unwrap();
         let mut flow = Flow { from, to: (group, port).into(), receivers, longest: 300, next: 0 };
         flow.await_packing(&lab);
         flow.longest = 1472;
-        (0..20).for_each(|_| flow.burst());
+        for _ in 0..20 {
+            flow.burst();
+        }
 
         // A branch that ends at a node with no such session grants nothing.
         lab.node("gw-d", "multicast del 1").ok();

@@ -92,7 +92,8 @@ fn plans_are_made_from_orbits_and_checked() {
 
 #[test]
 fn ions_contact_plans_are_read() {
-    let (small, large) = (needs_data!("ion/bench-cgr.ionrc"), needs_data!("ion/cgr-test.ionrc"));
+    let small = needs_data!("ion/bench-cgr.ionrc");
+    let large = needs_data!("ion/cgr-test.ionrc");
     let lab = Lab::new();
     let check =
         |file: &std::path::Path| lab.orbway(&format!("check {} --json", file.display())).json();

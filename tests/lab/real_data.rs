@@ -63,10 +63,12 @@ fn compare(results: Vec<Lookup>, reference: &Reference) {
 #[test]
 fn both_real_tables_load_under_traffic_and_answer_as_the_reference_does() {
     needs_root!();
-    let (v4, v6) = (needs_data!(IPV4), needs_data!(IPV6));
+    let v4 = needs_data!(IPV4);
+    let v6 = needs_data!(IPV6);
     let lab = Lab::up("line");
     lab.node("gw-a", "destination add default --primary 2").ok();
-    let (text, mut random) = (unzip(&v4) + &unzip(&v6), Rng::with_seed(1));
+    let text = unzip(&v4) + &unzip(&v6);
+    let mut random = Rng::with_seed(1);
     let reference = with_gateways(&text, &mut random);
     lab.write(
         "table",
@@ -93,7 +95,8 @@ fn both_real_tables_load_under_traffic_and_answer_as_the_reference_does() {
 #[test]
 fn a_day_of_churn_loses_no_packet_and_ends_with_the_references_table() {
     needs_root!();
-    let (table, churn) = (unzip(&needs_data!(IPV4)), unzip(&needs_data!(CHURN)));
+    let table = unzip(&needs_data!(IPV4));
+    let churn = unzip(&needs_data!(CHURN));
     let lab = Lab::up("line");
     lab.node("gw-a", "destination add default --primary 2").ok();
     lab.orbway("lab node gw-a kill").ok();
@@ -121,8 +124,8 @@ fn a_day_of_churn_loses_no_packet_and_ends_with_the_references_table() {
         without_loss(&lab, || {
             for (index, line) in churn.lines().enumerate() {
                 let (kind, prefix) = line.split_once(' ').unwrap();
-                let (prefix, to) =
-                    (prefix.parse().unwrap(), (kind == "A").then(|| random.u16(GATEWAYS)));
+                let prefix = prefix.parse().unwrap();
+                let to = (kind == "A").then(|| random.u16(GATEWAYS));
                 routing
                     .set(dataplane, Source::Bgp, Prefix::covering(prefix), to.map(target))
                     .unwrap();

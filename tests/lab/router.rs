@@ -122,7 +122,9 @@ fn the_ground_is_forwarded_to_by_our_routes_and_the_kernels() {
     needs_root!();
     let lab = with_ground_router();
     for family in FAMILIES {
-        let (prefix, far, router) = (subnet(family, 3), host(family, 3, 2), host(family, 4, 2));
+        let prefix = subnet(family, 3);
+        let far = host(family, 3, 2);
+        let router = host(family, 4, 2);
         let goes_by_xdp = |source: &str| {
             lab.ping("host-a", far, "");
             eventually("the router is resolved", &"ground".into(), || {
@@ -154,7 +156,8 @@ fn the_best_source_wins_and_the_next_takes_over() {
     needs_root!();
     let lab = Lab::up("line");
     for family in FAMILIES {
-        let (prefix, far) = (subnet(family, 2), host(family, 2, 2));
+        let prefix = subnet(family, 2);
+        let far = host(family, 2, 2);
         let chosen = || ["source", "action"].map(|key| lab.lookup("gw-a", far)[key].take());
         lab.exec("gw-a", &format!("ip route add blackhole {prefix} metric 5000")).ok();
         assert_eq!(chosen(), ["config", "datagram"]);

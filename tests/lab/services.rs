@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use crate::{
     needs_root,
-    rig::{PATIENCE, eventually, lab::Lab, stream::socket},
+    rig::{WAIT_TIMEOUT, eventually, lab::Lab, stream::socket},
 };
 
 const KINDS: [(u16, &str); 3] = [(2, "packet"), (3, "bitstream"), (4, "access")];
@@ -72,7 +72,8 @@ fn status(lab: &Lab, gateway: &str, channel: u16) -> Value {
 }
 
 fn read(socket: &UdpSocket, length: usize) -> Vec<u8> {
-    let (mut bytes, mut buffer) = (Vec::new(), [0; 2048]);
+    let mut bytes = Vec::new();
+    let mut buffer = [0; 2048];
     while bytes.len() < length {
         let count = socket.recv(&mut buffer).unwrap();
         bytes.extend(&buffer[..count]);
@@ -91,10 +92,12 @@ fn by_tcp_octets_come_out_as_they_went_in() {
         let sent: Vec<u8> = (0..300).flat_map(|number| unit(kind, number)).collect();
         thread::scope(|scope| {
             for mut stream in [&near, &far] {
-                stream.set_read_timeout(Some(PATIENCE)).unwrap();
+                stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
                 let sent = &sent;
                 scope.spawn(move || {
-                    sent.chunks(997).for_each(|part| stream.write_all(part).unwrap())
+                    for part in sent.chunks(997) {
+                        stream.write_all(part).unwrap();
+                    }
                 });
             }
         });
@@ -152,17 +155,15 @@ fn by_udp_a_gap_is_reported_where_it_is() {
 fn the_ccsds_crate_reads_the_packets_out_of_captured_frames() {
     needs_root!();
     let lab = lab("udp");
-    let (near, packets) = (
-        socket(&lab, "gw-a", (Ipv4Addr::LOCALHOST.into(), 0)),
-        (0..30).map(|number| unit("packet", number)),
-    );
+    let near = socket(&lab, "gw-a", (Ipv4Addr::LOCALHOST.into(), 0));
+    let packets = (0..30).map(|number| unit("packet", number));
     let frames = packets.clone().flatten().count().div_ceil(FIELD - 2);
     let file = lab.capture("sat gw-b", frames, || {
         near.send_to(&packets.clone().flatten().collect::<Vec<_>>(), (Ipv4Addr::LOCALHOST, 5002))
             .unwrap();
     });
-    let (mut capture, mut frames) =
-        (PcapNgReader::new(File::open(file).unwrap()).unwrap(), Vec::new());
+    let mut capture = PcapNgReader::new(File::open(file).unwrap()).unwrap();
+    let mut frames = Vec::new();
     while let Some(block) = capture.next_block() {
         if let Block::EnhancedPacket(packet) = block.unwrap() {
             frames.push(Frame::decode(packet.data[14..].into()).unwrap());

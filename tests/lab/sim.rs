@@ -44,7 +44,8 @@ fn scenario(lab: &Lab, elements: &std::path::Path, cities: &std::path::Path) -> 
 
 #[test]
 fn real_orbits_make_constellations_and_every_object_is_accounted_for() {
-    let (folder, cities) = (needs_data!("tle"), needs_data!("ground/cities_top_100.csv"));
+    let folder = needs_data!("tle");
+    let cities = needs_data!("ground/cities_top_100.csv");
     let lab = Lab::new();
     let mut found = Vec::new();
     for (file, objects) in

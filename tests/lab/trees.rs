@@ -115,7 +115,9 @@ fn seven_hosts_join_leave_and_outlast_a_cut_a_move_and_their_source() {
     lab.orbway("lab up scenario.toml --paused --oam-interval-ms 700").ok();
     let mut sessions = ["239.1.1.1", "ff3e::8000:1"].map(|group| Session::new(&lab, group, 2));
     for session in &mut sessions {
-        (1..=4).for_each(|number| session.join(number, None));
+        for number in 1..=4 {
+            session.join(number, None);
+        }
     }
     for number in 1..=4 {
         eventually("the gateway knows", &2, || {
@@ -127,7 +129,9 @@ fn seven_hosts_join_leave_and_outlast_a_cut_a_move_and_their_source() {
     }
     // Not even a stream's first packets are lost.
     std::thread::scope(|scope| {
-        sessions.iter_mut().for_each(|session| drop(scope.spawn(|| session.assert_delivers(20))))
+        for session in sessions.iter_mut() {
+            scope.spawn(|| session.assert_delivers(20));
+        }
     });
 
     for session in &mut sessions {
@@ -137,7 +141,9 @@ fn seven_hosts_join_leave_and_outlast_a_cut_a_move_and_their_source() {
         session
             .members
             .extend(staying.iter().map(|(&number, socket)| (number, socket.try_clone().unwrap())));
-        (5..=7).for_each(|number| session.join(number, None));
+        for number in 5..=7 {
+            session.join(number, None);
+        }
         session.settle(|tree| tree["updates"] != before);
         for socket in staying.values() {
             let arrived =

@@ -94,7 +94,8 @@ fn the_map_follows_the_lab_and_keeps_names_as_text() {
     needs_root!();
     let lab = Lab::from_scenario(SMALL_SKY, "--paused");
     lab.node("gw-a", "lsp add video --to 198.18.2.2").ok();
-    let (group, source) = (group(FAMILIES[0]), host(FAMILIES[0], 1, 2));
+    let group = group(FAMILIES[0]);
+    let source = host(FAMILIES[0], 1, 2);
     let _member = member(&lab, ("host-b", "eth0"), group, None);
     sender(&lab, "host-a", source).send_to(&[0], (group, port(group))).unwrap();
 

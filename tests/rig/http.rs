@@ -5,7 +5,7 @@ use std::{
     net::TcpStream,
 };
 
-use super::{PATIENCE, lab::Lab};
+use super::{WAIT_TIMEOUT, lab::Lab};
 
 /// The status and the body of the answer to `request`, which is a method and a path.
 pub fn ask(
@@ -16,7 +16,7 @@ pub fn ask(
     body: &str,
 ) -> Option<(u16, String)> {
     let mut stream = lab.inside(node, || TcpStream::connect(("127.0.0.1", port))).ok()?;
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     write!(
         stream,
         "{request} HTTP/1.1\r\nHost: {host}:{port}\r\nContent-Length: {}\r\n\r\n{body}",

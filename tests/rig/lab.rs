@@ -202,6 +202,11 @@ impl Lab {
         self.path("capture")
     }
 
+    /// The process of a node's daemon.
+    pub fn pid(&self, name: &str) -> u64 {
+        self.node(name, "show status --json").json()["pid"].as_u64().unwrap()
+    }
+
     pub fn counters(&self, name: &str) -> Value {
         self.node(name, "show counters --json").json()
     }

@@ -1,5 +1,6 @@
 //! What the tests are built from.
 
+pub mod footprint;
 pub mod group;
 pub mod http;
 pub mod lab;
@@ -17,7 +18,7 @@ use std::{
 };
 
 /// Only a test that fails waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Says that this test is skipped, past the harness's capture. In CI that is a failure.
 pub fn skip(lacking: &str) {
@@ -62,7 +63,7 @@ pub fn eventually<T: PartialEq + std::fmt::Debug>(
     expected: &T,
     mut observe: impl FnMut() -> T,
 ) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_TIMEOUT;
     loop {
         let observed = observe();
         if observed == *expected || Instant::now() > deadline {

@@ -7,7 +7,7 @@ use orbway_dataplane::{Dataplane, Framing, NodeSpec, PortKind, PortSpec, XdpChoi
 use orbway_kernel::{Namespace, Netlink, Offload, PacketSocket, VethEnd, sysctl};
 use orbway_wire::{DropReason, Mac, NodeId, PassReason, Port};
 
-use super::{PATIENCE, eventually, packet::*};
+use super::{WAIT_TIMEOUT, eventually, packet::*};
 
 pub const ID: u16 = 7;
 
@@ -68,7 +68,8 @@ impl Node {
             sysctl::set("ipv6/conf/default/disable_ipv6", "1")?;
             let mut specs = Vec::new();
             for (number, &(kind, mtu)) in (1..).zip(ports) {
-                let (name, peer) = (format!("p{number}"), format!("peer{number}"));
+                let name = format!("p{number}");
+                let peer = format!("peer{number}");
                 let mac = Some(Mac([2, 0, 0, 0, 0, number]));
                 netlink.add_veth(
                     VethEnd { mac, ..VethEnd::new(&name, mtu) },
@@ -103,7 +104,9 @@ impl Node {
         let (dataplane, links) = build().unwrap();
         let (reasons_seen, expected) = Default::default();
         let mut node = Self { dataplane, framing, reasons_seen, links, expected };
-        (1..=ports.len() as u8).for_each(|number| node.await_state(number, true));
+        for number in 1..=ports.len() as u8 {
+            node.await_state(number, true);
+        }
         node
     }
 
@@ -132,7 +135,7 @@ impl Node {
     /// The next packet that leaves by a port.
     #[track_caller]
     pub fn receive(&self, number: u8) -> Bytes {
-        let packet = self.links[&number].peer.receive(PATIENCE).unwrap();
+        let packet = self.links[&number].peer.receive(WAIT_TIMEOUT).unwrap();
         packet.unwrap_or_else(|| panic!("nothing left by port {number}: {:?}", self.counters()))
     }
 
@@ -219,11 +222,11 @@ impl Node {
         let mut sent = Vec::new();
         for effect in effects {
             if let Effect::Sent(port, bytes) = effect {
-                let seen = self.links[port].peer.receive(PATIENCE).unwrap().unwrap_or_default();
+                let seen = self.links[port].peer.receive(WAIT_TIMEOUT).unwrap().unwrap_or_default();
                 assert_eq!(seen, self.on_the_link(*port, bytes, &seen), "{name}: port {port}");
                 sent.push(seen);
             } else if let Effect::Passed(_) = effect {
-                let seen = self.links[&input].stack.receive(PATIENCE).unwrap();
+                let seen = self.links[&input].stack.receive(WAIT_TIMEOUT).unwrap();
                 assert_eq!(seen.as_deref(), Some(packet), "{name}: the kernel's packet");
             }
         }
@@ -235,7 +238,8 @@ impl Node {
         if bytes[ETHER_TYPE..AOS] != SATELLITE_TYPE {
             return bytes.into();
         }
-        let (mac, channel) = (self.mac(number), bytes[AOS + 1] & 0x3F);
+        let mac = self.mac(number);
+        let channel = bytes[AOS + 1] & 0x3F;
         let count = self.links.get_mut(&number).unwrap().frame_counts.entry(channel).or_default();
         let id = 0x4000 | ID << 6 | u16::from(channel);
         let primary = [&id.to_be_bytes()[..], &(*count << 8).to_be_bytes()].concat();

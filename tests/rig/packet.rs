@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use etherparse::PacketBuilder;
 use orbway_dataplane::Framing;
+use orbway_packet::{Addresses, IpPacket};
 use orbway_wire::ip::Family;
 
 pub const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
@@ -90,40 +90,16 @@ impl Udp {
     }
 
     pub fn bytes(self) -> Bytes {
-        use etherparse::{
-            IpHeaders, IpNumber, Ipv4Header, Ipv6Extensions, Ipv6Header, Ipv6RawExtHeader,
+        let addresses = Addresses::new(self.from, self.to).unwrap();
+        let build = |data: &[u8]| {
+            let traffic_class = self.dscp << 2 | self.ecn;
+            let udp = IpPacket::udp(addresses, 9, 9, data);
+            IpPacket { ttl: self.ttl, traffic_class, has_options: self.has_options, ..udp }
+                .to_bytes()
+                .unwrap()
         };
-        let headers = match (self.from, self.to) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => {
-                let mut header =
-                    Ipv4Header::new(0, self.ttl, IpNumber::UDP, from.octets(), to.octets())
-                        .unwrap();
-                header.dscp = self.dscp.try_into().unwrap();
-                header.ecn = self.ecn.try_into().unwrap();
-                if self.has_options {
-                    header.options = [0x94, 4, 0, 0].into();
-                }
-                IpHeaders::Ipv4(header, Default::default())
-            }
-            (IpAddr::V6(from), IpAddr::V6(to)) => {
-                let header = Ipv6Header {
-                    source: from.octets(),
-                    destination: to.octets(),
-                    hop_limit: self.ttl,
-                    traffic_class: self.dscp << 2 | self.ecn,
-                    ..Ipv6Header::default()
-                };
-                let alert = Ipv6RawExtHeader::new_raw(IpNumber::UDP, &[5, 2, 0, 0, 1, 0]).unwrap();
-                let hop_by_hop_options = self.has_options.then_some(alert);
-                IpHeaders::Ipv6(header, Ipv6Extensions { hop_by_hop_options, ..Default::default() })
-            }
-            _ => panic!("two IP versions"),
-        };
-        let builder = PacketBuilder::ip(headers).udp(9, 9);
-        let payload: Bytes = (0..self.length - builder.size(0)).map(|index| index as u8).collect();
-        let mut bytes = Vec::new();
-        builder.write(&mut bytes, &payload).unwrap();
-        bytes
+        let data: Bytes = (0..self.length - build(&[]).len()).map(|index| index as u8).collect();
+        build(&data)
     }
 
     pub fn on_ethernet(self, to: [u8; 6], from: [u8; 6]) -> Bytes {

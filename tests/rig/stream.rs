@@ -8,18 +8,18 @@ use std::{
 };
 
 use super::{
-    PATIENCE, eventually,
+    WAIT_TIMEOUT, eventually,
     lab::Lab,
     packet::{FAMILIES, host},
 };
 
 /// So few are on their way at once that no queue can overflow.
 const WINDOW: u64 = 8;
-const MOST_ROUNDS: u64 = 5_000_000;
+const MAX_ROUNDS: u64 = 5_000_000;
 
 pub fn socket(lab: &Lab, node: &str, address: (std::net::IpAddr, u16)) -> UdpSocket {
     let socket = lab.inside(node, || UdpSocket::bind(address)).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     socket
 }
 
@@ -45,9 +45,10 @@ pub fn without_loss<T>(lab: &Lab, work: impl FnOnce() -> T) -> T {
         [("host-a", 1), ("host-b", 2)]
             .map(|(name, net)| socket(lab, name, (host(family, net, 2), 0)))
     });
-    let (rounds, is_over) = (AtomicU64::new(0), AtomicBool::new(false));
+    let rounds = AtomicU64::new(0);
+    let is_over = AtomicBool::new(false);
     let flow = || {
-        for round in (0..MOST_ROUNDS).take_while(|_| !is_over.load(Relaxed)) {
+        for round in (0..MAX_ROUNDS).take_while(|_| !is_over.load(Relaxed)) {
             let numbers = round * WINDOW..(round + 1) * WINDOW;
             for (from, to) in pairs.iter().flat_map(|[a, b]| [(a, b), (b, a)]) {
                 for number in numbers.clone() {

@@ -20,23 +20,25 @@ use crate::{
     },
 };
 
-/// Random bytes, or a sound packet with some octets of its headers changed and its end cut.
+/// Random bytes, or a valid packet with some octets of its headers changed and its end cut.
 fn packets(node: &Node, input: u8) -> impl Strategy<Value = Bytes> + use<> {
-    let mut sound = Vec::new();
+    let mut valid = Vec::new();
     for packet in FAMILIES
         .into_iter()
         .flat_map(|family| (4..15).map(move |net| Udp::to(host(family, net, 2))))
     {
-        sound.push(node.arriving(input, packet));
+        valid.push(node.arriving(input, packet));
         for (kind, selector) in [(LABEL, 0x10), (LABEL, 0xFFFF), (DATAGRAM, 9), (DATAGRAM, ID)] {
-            sound.push(node.frame(kind, selector, packet));
+            valid.push(node.frame(kind, selector, packet));
         }
     }
     let changes = vec((12..120_usize, any::<u8>()), 0..4);
     let length = prop::option::weighted(0.2, 14..1600_usize);
-    let damaged = (select(sound), changes, length).prop_map(|(mut bytes, changes, length)| {
+    let damaged = (select(valid), changes, length).prop_map(|(mut bytes, changes, length)| {
         let end = bytes.len();
-        changes.into_iter().for_each(|(offset, value)| bytes[offset % end] = value);
+        for (offset, value) in changes {
+            bytes[offset % end] = value;
+        }
         bytes.resize(length.unwrap_or(end), 0);
         bytes
     });

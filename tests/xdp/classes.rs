@@ -49,7 +49,8 @@ fn a_satellite_gives_each_class_its_due_and_counts_the_rest() {
         let frame = |label| {
             node.frame(LABEL, label, packet).with(CLASS, &[class << 5]).with(OAM + 6, &[0, 0])
         };
-        let (arriving, leaving) = (frame(label), frame(0x20).with(HOP_LIMIT, &[19]));
+        let arriving = frame(label);
+        let leaving = frame(0x20).with(HOP_LIMIT, &[19]);
         for _ in 0..admitted {
             node.check(name, 1, &arriving, &[Sent(2, leaving.clone())]);
         }
@@ -99,9 +100,10 @@ fn a_standing_queue_marks_those_that_use_ecn_and_drops_the_others() {
     ] {
         let node = node(is_gateway, classes, 0.01);
         let packet = Udp { ecn, length: 1000, ..Udp::to(host(family, BY_DATAGRAM, 2)) };
-        let (input, arriving, leaving) = match is_gateway {
-            true => (4, node.arriving(4, packet), packet.one_hop_later()),
-            false => (2, node.frame(DATAGRAM, 9, packet), packet),
+        let (input, arriving, leaving) = if is_gateway {
+            (4, node.arriving(4, packet), packet.one_hop_later())
+        } else {
+            (2, node.frame(DATAGRAM, 9, packet), packet)
         };
         let counts = || node.dataplane.port_counts().unwrap().remove(&port(2)).unwrap();
         let mut sent = 0;

@@ -103,7 +103,8 @@ fn frames_pass_through(node: &mut Node) {
     let packet = to(Family::V4, ON_LINK);
     let frame = |kind, selector| node.frame(kind, selector, packet);
     let onward = |out, frame: Bytes| Sent(out, frame.with(HOP_LIMIT, &[19]));
-    let (label, swapped) = (frame(LABEL, 0x10), frame(LABEL, 0x20));
+    let label = frame(LABEL, 0x10);
+    let swapped = frame(LABEL, 0x20);
     let on_channel_5 = |frame: &Bytes| frame.with(AOS + 1, &[0xC5]);
     let mut fixtures = vec![
         ("a swap", label.clone(), onward(2, swapped.clone())),
@@ -229,25 +230,25 @@ fn packets_come_from_the_ground(node: &mut Node, family: Family) {
         let packet = Udp { length: MTU - spare, ..far };
         packets.push(("idle fill of every header length", packet, wrapped(packet)));
     }
-    let sound = node.arriving(4, far);
+    let valid = node.arriving(4, far);
     let mut fixtures: Vec<_> = packets
         .into_iter()
         .map(|(name, packet, effect)| (name, node.arriving(4, packet), effect))
         .collect();
     fixtures.extend([
-        ("Ethernet padding", [&sound[..], &[0xAA; 9]].concat(), wrapped(far)),
-        ("another station's", sound.with(5, &[9]), Passed(PassReason::NotRouted)),
-        ("ARP", sound.with(ETHER_TYPE, &[8, 6]), Passed(PassReason::NotRouted)),
+        ("Ethernet padding", [&valid[..], &[0xAA; 9]].concat(), wrapped(far)),
+        ("another station's", valid.with(5, &[9]), Passed(PassReason::NotRouted)),
+        ("ARP", valid.with(ETHER_TYPE, &[8, 6]), Passed(PassReason::NotRouted)),
         ("a frame", node.frame(LABEL, 0x10, far), Dropped(WrongPort)),
-        ("half a header", sound[..30].into(), Dropped(Truncated)),
-        ("half a packet", sound[..sound.len() - 1].into(), Dropped(Truncated)),
-        ("IP version 5", sound.with(14, &[0x55]), Dropped(BadIpHeader)),
+        ("half a header", valid[..30].into(), Dropped(Truncated)),
+        ("half a packet", valid[..valid.len() - 1].into(), Dropped(Truncated)),
+        ("IP version 5", valid.with(14, &[0x55]), Dropped(BadIpHeader)),
     ]);
     if family == Family::V4 {
         fixtures.extend([
-            ("a header of 16 octets", sound.with(14, &[0x44]), Dropped(BadIpHeader)),
-            ("a packet within its header", sound.with(16, &[0, 19]), Dropped(BadIpHeader)),
-            ("a flipped bit", sound.with(22, &[65]), Dropped(BadIpChecksum)),
+            ("a header of 16 octets", valid.with(14, &[0x44]), Dropped(BadIpHeader)),
+            ("a packet within its header", valid.with(16, &[0, 19]), Dropped(BadIpHeader)),
+            ("a flipped bit", valid.with(22, &[65]), Dropped(BadIpChecksum)),
         ]);
     }
     for (name, input, effect) in fixtures {
@@ -275,11 +276,14 @@ fn frames_end_here(node: &mut Node, family: Family) {
     let holding = |field: &[&[u8]]| frame(node.framing, LABEL, 0xFFFF, &field.concat());
     let delivered = |packet: Udp| vec![node.leaving(4, NEIGHBOUR, packet.one_hop_later())];
     let to_kernel = |why, packet| vec![Delivered(why), node.leaving(0, node.mac(0), packet)];
-    let (sound, field, dropped) = (ending(near), near.data_field(), |why| vec![Dropped(why)]);
-    let (full, expiring, far) =
-        (Udp { length: MTU, ..near }, Udp { ttl: 1, ..near }, to(family, BY_DATAGRAM));
+    let valid = ending(near);
+    let field = near.data_field();
+    let dropped = |why| vec![Dropped(why)];
+    let full = Udp { length: MTU, ..near };
+    let expiring = Udp { ttl: 1, ..near };
+    let far = to(family, BY_DATAGRAM);
     let fixtures = [
-        ("a path's end", sound.clone(), delivered(near)),
+        ("a path's end", valid.clone(), delivered(near)),
         ("a datagram's end", node.frame(DATAGRAM, ID, near).with(HOP_LIMIT, &[1]), delivered(near)),
         ("a full frame", ending(full), delivered(full)),
         ("a 2-octet header", holding(&[&[0, 0, 0xE9, 103], &field[6..]]), delivered(near)),
@@ -291,15 +295,15 @@ fn frames_end_here(node: &mut Node, family: Family) {
         ("back up", ending(far), vec![Sent(2, node.own_frame(DATAGRAM, 9, far.one_hop_later()))]),
         ("for the gateway", ending(to(family, OWN)), to_kernel(PassReason::Local, to(family, OWN))),
         ("a TTL of 1", ending(expiring), to_kernel(PassReason::TtlExpired, expiring)),
-        ("another channel", sound.with(AOS + 1, &[0xC2]), dropped(UnknownChannel)),
-        ("only idle data", sound.with(DATA_FIELD, &[7, 0xFE]), dropped(IdleFrame)),
-        ("the middle of a packet", sound.with(DATA_FIELD, &[7, 0xFF]), dropped(NotOnePacket)),
-        ("the start of one", sound.with(DATA_FIELD + 4, &[9, 0]), dropped(NotOnePacket)),
+        ("another channel", valid.with(AOS + 1, &[0xC2]), dropped(UnknownChannel)),
+        ("only idle data", valid.with(DATA_FIELD, &[7, 0xFE]), dropped(IdleFrame)),
+        ("the middle of a packet", valid.with(DATA_FIELD, &[7, 0xFF]), dropped(NotOnePacket)),
+        ("the start of one", valid.with(DATA_FIELD + 4, &[9, 0]), dropped(NotOnePacket)),
         ("two packets", holding(&[&field, &field[2..]]), dropped(NotOnePacket)),
-        ("a space packet", sound.with(DATA_FIELD + 2, &[0x08]), dropped(BadEncapsulation)),
-        ("a 1-octet header", sound.with(DATA_FIELD + 2, &[0xE8]), dropped(BadEncapsulation)),
-        ("an empty packet", sound.with(DATA_FIELD + 4, &[0, 5]), dropped(BadEncapsulation)),
-        ("another protocol", sound.with(DATA_FIELD + 6, &[0x23]), dropped(BadEncapsulation)),
+        ("a space packet", valid.with(DATA_FIELD + 2, &[0x08]), dropped(BadEncapsulation)),
+        ("a 1-octet header", valid.with(DATA_FIELD + 2, &[0xE8]), dropped(BadEncapsulation)),
+        ("an empty packet", valid.with(DATA_FIELD + 4, &[0, 5]), dropped(BadEncapsulation)),
+        ("another protocol", valid.with(DATA_FIELD + 6, &[0x23]), dropped(BadEncapsulation)),
         ("a group by unicast", ending(Udp::to(group(family))), dropped(BadAddress)),
     ];
     for (name, input, effects) in fixtures {
@@ -314,15 +318,18 @@ fn groups_enter_and_leave(node: &mut Node, family: Family) {
     let key = Group { group: group(family), source: None };
     node.dataplane.set_group(key, Some(SessionId(session))).unwrap();
 
-    let (packet, mac) = (Udp::to(group(family)), group_mac(family));
+    let packet = Udp::to(group(family));
+    let mac = group_mac(family);
     let later = packet.one_hop_later();
-    let (big, expiring) = (Udp { length: 1281, ..packet }, Udp { ttl: 1, ..packet });
+    let big = Udp { length: 1281, ..packet };
+    let expiring = Udp { ttl: 1, ..packet };
     let frame = |packet| node.frame(MULTICAST, session, packet);
     let onward = |packet| Sent(2, frame(packet).with(HOP_LIMIT, &[19]));
     let own = |out, packet| Sent(out, node.own_frame(MULTICAST, session, packet));
     let copy = |out, packet| node.leaving(out, mac, packet);
     let sent = |packet: Udp| packet.on_ethernet(mac, NEIGHBOUR);
-    let (dead, unicast) = (CopyDropped(3, PortDown), to(family, ON_LINK));
+    let dead = CopyDropped(3, PortDown);
+    let unicast = to(family, ON_LINK);
     let on_the_ground = |why| [4, 5].map(|port| CopyDropped(port, why));
     let fixtures = [
         (
@@ -499,7 +506,9 @@ fn a_congested_port_sends_datagrams_by_the_secondary() {
     let mut node = Node::new(Framing::Fixed, XdpChoice::Native, &ports);
     node.dataplane.set_destination(NodeId(9), Some(Directions::plain(port(2), port(3))));
     // At this rate a frame takes 13 s, so no queue drains while the test runs.
-    [2, 3].into_iter().for_each(|number| node.dataplane.set_rate(port(number), Some(0.001)));
+    for number in [2, 3] {
+        node.dataplane.set_rate(port(number), Some(0.001));
+    }
     let frame = node.frame(DATAGRAM, 9, to(Family::V4, ON_LINK));
     let mut check = |name, input, frame: &Bytes, count, out| {
         for _ in 0..count {

@@ -35,7 +35,8 @@ fn numbered(number: usize, subnet: u8, longest: usize) -> Udp {
 
 /// The frames of a flow that holds `packets` back to back.
 fn packed(packets: &[Udp], frame_length: usize, first_sequence: u32) -> Vec<Bytes> {
-    let (mut stream, mut starts) = (Bytes::new(), Vec::new());
+    let mut stream = Bytes::new();
+    let mut starts = Vec::new();
     for packet in packets {
         starts.push(stream.len());
         stream.extend(&packet.data_field()[2..]);
@@ -163,9 +164,9 @@ fn damaged_frames_leave_the_gateway_working() {
             }
         }
         node.send_all(1, &frames);
-        let sound = [900, 900].map(|length| Udp { length, ..numbered(round, ON_LINK, 100) });
-        node.send_all(1, &packed(&sound, FRAME_LENGTH, 1000 + 2 * round as u32));
-        assert_eq!([node.receive(4), node.receive(4)], sound.map(|each| delivered(&node, each)));
+        let valid = [900, 900].map(|length| Udp { length, ..numbered(round, ON_LINK, 100) });
+        node.send_all(1, &packed(&valid, FRAME_LENGTH, 1000 + 2 * round as u32));
+        assert_eq!([node.receive(4), node.receive(4)], valid.map(|each| delivered(&node, each)));
     }
     assert!(drops(&node, DropReason::BadEncapsulation) > 0);
 }
@@ -189,7 +190,8 @@ impl Reader {
             self.frames += 1;
             let stream = self.streams.entry(frame.number(FLOW)).or_default();
             let pointer = usize::from(frame.number(DATA_FIELD));
-            let (before, mut first) = (stream.len(), None);
+            let before = stream.len();
+            let mut first = None;
             stream.extend(&frame[ZONE..]);
             let mut at = 0;
             while at < stream.len() {

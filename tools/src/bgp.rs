@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use clap::Subcommand;
 use orbway_bgp::report::{Explanation, NeighborReport, PathReport, Summary};
-use orbway_node::{Result, control::BgpRequest};
+use orbway_node::Result;
 use orbway_routes::Prefix;
 use serde_json::json;
 
@@ -56,18 +56,15 @@ pub enum Command {
 impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
         let client = context.client()?;
-        let done = |request, what: &str| {
-            client.bgp(request).and_then(|()| context.print(&json!({}), || what.into()))
-        };
+        let done = |what: &str| context.print(&json!({}), || what.into());
         match self {
             Self::Neighbors => {
-                let summary: Summary = client.bgp(BgpRequest::Summary)?;
+                let summary: Summary = client.bgp_summary()?;
                 context.print(&summary, || describe(&summary))
             }
             Self::Routes { within, from, to, limit } => {
                 let neighbor = from.or(to).map(|address| (address, to.is_some()));
-                let mut paths: Vec<PathReport> =
-                    client.bgp(BgpRequest::Paths { within, neighbor, most: limit + 1 })?;
+                let mut paths: Vec<PathReport> = client.bgp_paths(within, neighbor, limit + 1)?;
                 let has_more = paths.drain(paths.len().min(limit as usize)..).count() > 0;
                 if has_more {
                     note(format_args!("these are the first {limit}: give a prefix, or --limit"));
@@ -75,17 +72,24 @@ impl Command {
                 context.print(&json!({ "paths": paths, "more": has_more }), || path_table(&paths))
             }
             Self::Explain { prefix } => {
-                let explanation: Explanation = client.bgp(BgpRequest::Explain(prefix))?;
+                let explanation: Explanation = client.bgp_explain(prefix)?;
                 context.print(&explanation, || explain(&explanation))
             }
-            Self::Clear { neighbor, soft } => done(
-                BgpRequest::Clear { neighbor, soft },
-                if soft { "a route refresh is asked for" } else { "the session is reset" },
-            ),
-            Self::Leave => done(BgpRequest::Leave, "this is no longer a peer gateway"),
-            Self::Join => done(BgpRequest::Join, "the register has been asked"),
+            Self::Clear { neighbor, soft } => {
+                client.bgp_clear(neighbor, soft)?;
+                done(if soft { "a route refresh is asked for" } else { "the session is reset" })
+            }
+            Self::Leave => {
+                client.bgp_leave()?;
+                done("this is no longer a peer gateway")
+            }
+            Self::Join => {
+                client.bgp_join()?;
+                done("the register has been asked")
+            }
             Self::Register => {
-                let (gateways, peers) = (client.register()?, client.status()?.peers);
+                let gateways = client.register()?;
+                let peers = client.status()?.peers;
                 let rows = gateways.iter().map(|each| {
                     [
                         peers.name(each.node).to_string(),
@@ -106,7 +110,7 @@ fn describe(summary: &Summary) -> String {
         let [received, accepted, advertised] =
             [each.received, each.accepted, each.advertised].map(|count| count.to_string());
         let state = each.state.clone() + if each.stale { ", routes kept" } else { "" };
-        let error = cell(each.last_error.as_ref().filter(|_| each.state != "established"));
+        let error = cell(if each.is_established() { None } else { each.last_error.as_ref() });
         [
             each.address.to_string(),
             each.asn.to_string(),

@@ -63,9 +63,10 @@ impl Context {
     /// Prints `document` as JSON if that was asked for, and else what `text` makes.
     pub fn print(&self, document: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
         output::write(|out| {
-            match self.json {
-                true => serde_json::to_writer(&mut *out, document)?,
-                false => out.write_all(text().trim_end().as_bytes())?,
+            if self.json {
+                serde_json::to_writer(&mut *out, document)?
+            } else {
+                out.write_all(text().trim_end().as_bytes())?
             }
             writeln!(out)
         })

@@ -49,8 +49,9 @@ pub fn check(context: &Context, file: &Path) -> Result<()> {
     } else if Scenario::is_one(&source) {
         let scenario = Scenario::parse(source, Overrides::default())?;
         let topology = Lab::check(&scenario)?;
-        let (nodes, links, left_out) =
-            (topology.nodes.len(), topology.links.len(), &scenario.left_out);
+        let nodes = topology.nodes.len();
+        let links = topology.links.len();
+        let left_out = &scenario.left_out;
         let sky = scenario.sky.as_ref();
         let satellites = sky.map_or(&[][..], |sky| &sky.constellation.satellites);
         let planes = satellites.last().map_or(0, |last| last.start.plane + 1);
@@ -80,7 +81,9 @@ pub fn check(context: &Context, file: &Path) -> Result<()> {
         });
     }
     let config = Config::parse(&source)?;
-    let (node, ports, entries) = (&config.name, config.ports.len(), config.entries.len());
+    let node = &config.name;
+    let ports = config.ports.len();
+    let entries = config.entries.len();
     context.print(&json!({"kind": "node", "name": node, "ports": ports, "entries": entries}), || {
         format!("{name}: a valid configuration for {node} (ports: {ports}, table entries: {entries})")
     })
@@ -132,8 +135,11 @@ pub fn detach(context: &Context, config: Option<PathBuf>) -> Result<()> {
     let socket =
         configuration(context, config)?.map_or(context.socket.clone(), |config| config.socket);
     let interfaces = orbway_node::detach(&socket)?;
-    context.print(&json!({ "detached": interfaces }), || match interfaces.is_empty() {
-        true => "nothing was attached".into(),
-        false => format!("detached from {}", interfaces.join(", ")),
+    context.print(&json!({ "detached": interfaces }), || {
+        if interfaces.is_empty() {
+            "nothing was attached".into()
+        } else {
+            format!("detached from {}", interfaces.join(", "))
+        }
     })
 }

@@ -39,7 +39,7 @@ struct Summary {
     frames: u64,
     bad_fecf: u64,
     not_aos: u64,
-    /// By the frame counts of the frames that are sound.
+    /// By the frame counts of the frames that are valid.
     missing: u64,
     skipped_octets: u64,
 }
@@ -52,10 +52,8 @@ fn line(number: u64, frame: &Frame) -> String {
         frame.missing.map(|count| format!("{count} missing before it")),
         (frame.version != AOS).then(|| "not AOS".into()),
     ];
-    let (pointer, notes) = (
-        cell(frame.first_header_pointer),
-        notes.into_iter().flatten().collect::<Vec<_>>().join("; "),
-    );
+    let pointer = cell(frame.first_header_pointer);
+    let notes = notes.into_iter().flatten().collect::<Vec<_>>().join("; ");
     format!("{number:>7}  {length:>6}  {scid:>4}  {vcid:>2}  {count:>8}  {pointer:>7}  {check:4}  {notes}").trim_end().into()
 }
 
@@ -86,8 +84,9 @@ fn decode(is_json: bool, options: &Options) -> Result<()> {
     if options.framing.length.is_some_and(|length| usize::from(length) < shortest) {
         return Err(Error::input(format!("this layout needs a --length of at least {shortest}")));
     }
-    let (mut summary, mut counts, mut next) =
-        (Summary::default(), BTreeMap::new(), Ok(source.next_frame().map_err(Error::input)?));
+    let mut summary = Summary::default();
+    let mut counts = BTreeMap::new();
+    let mut next = Ok(source.next_frame().map_err(Error::input)?);
     if matches!(next, Ok(None)) {
         return Err(Error::input("it has no frame of this kind"));
     }
@@ -111,14 +110,15 @@ fn decode(is_json: bool, options: &Options) -> Result<()> {
                     .map(|last| frame.count.wrapping_sub(last + 1) & 0xFF_FFFF)
                     .filter(|gap| (1..1 << 23).contains(gap));
             }
-            match is_json {
-                true => write!(
+            if is_json {
+                write!(
                     out,
                     "{}{}",
                     if summary.frames > 0 { "," } else { "" },
                     serde_json::to_string(&frame)?
-                )?,
-                false => writeln!(out, "{}", line(summary.frames, &frame))?,
+                )?
+            } else {
+                writeln!(out, "{}", line(summary.frames, &frame))?
             }
             summary.frames += 1;
             summary.bad_fecf += u64::from(frame.fecf_ok == Some(false));
@@ -128,16 +128,17 @@ fn decode(is_json: bool, options: &Options) -> Result<()> {
         }
         summary.skipped_octets = source.skipped;
         let Summary { frames, bad_fecf, not_aos, missing, skipped_octets } = summary;
-        match is_json {
-            true => writeln!(
+        if is_json {
+            writeln!(
                 out,
                 "],\"summary\":{}}}",
                 serde_json::to_string(&summary).map_err(io::Error::other)?
-            ),
-            false => writeln!(
+            )
+        } else {
+            writeln!(
                 out,
                 "\n{frames} frames: {bad_fecf} with a bad FECF, {not_aos} not AOS, {missing} missing. {skipped_octets} octets skipped"
-            ),
+            )
         }
     })?;
     next.map(drop)

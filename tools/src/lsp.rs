@@ -7,7 +7,7 @@ use orbway_ldp::Protection;
 use orbway_link::units::{Priority, Rate};
 use orbway_node::{
     Error, Result,
-    control::{Client, FarEnd, NewPath, TeRequest},
+    control::{Client, NewPath},
 };
 use orbway_routes::{NodeRef, Prefix};
 use orbway_te::{
@@ -107,7 +107,7 @@ impl Needs {
 
     fn constraints(&self, client: &Client) -> Result<Constraints> {
         let to = match self.address() {
-            Some(address) => client.te::<FarEnd>(TeRequest::Locate(address))?.node,
+            Some(address) => client.locate(address)?.node,
             None => {
                 let node: NodeRef = self.to.parse().map_err(Error::input)?;
                 client.status()?.peers.resolve(&node).map_err(Error::input)?
@@ -134,31 +134,32 @@ impl Command {
         };
         match self {
             Self::Path(needs) => {
-                let found: Vec<Found> =
-                    client.te(TeRequest::Compute(needs.constraints(&client)?))?;
+                let found: Vec<Found> = client.compute_path(needs.constraints(&client)?)?;
                 let mut document = json!(found.first());
-                found.iter().skip(1).for_each(|standby| document["standby"] = json!(standby));
+                for standby in found.iter().skip(1) {
+                    document["standby"] = json!(standby);
+                }
                 context.print(&document, || describe_found(&found))
             }
             Self::Add { name, mut fec, reverse_fec, needs } => {
-                fec.extend(needs.address().filter(|_| fec.is_empty()).map(Prefix::from));
+                if fec.is_empty() {
+                    fec.extend(needs.address().map(Prefix::from));
+                }
                 let constraints = needs.constraints(&client)?;
                 let path = NewPath { name: name.clone(), fecs: [fec, reverse_fec], constraints };
-                show(&name, client.te(TeRequest::Add(path))?)
+                show(&name, client.add_path(path)?)
             }
             Self::Del { name } => {
-                client.te::<()>(TeRequest::Delete(name.clone()))?;
+                client.delete_path(name.clone())?;
                 context.print(&json!({ "deleted": name }), || format!("deleted the path `{name}`"))
             }
             Self::List => {
-                let paths: Vec<PathStatus> = client.te(TeRequest::Paths(None))?;
+                let paths: Vec<PathStatus> = client.paths(None)?;
                 context.print(&json!({ "paths": paths }), || path_table(&paths))
             }
-            Self::Show { name } => {
-                show(&name, client.te::<Vec<_>>(TeRequest::Paths(Some(name.clone())))?.pop())
-            }
+            Self::Show { name } => show(&name, client.paths(Some(name.clone()))?.pop()),
             Self::Segments => {
-                let segments: Vec<Segment> = client.te(TeRequest::Segments)?;
+                let segments: Vec<Segment> = client.segments()?;
                 context.print(&json!({ "segments": segments }), || segment_table(&segments))
             }
         }

@@ -6,15 +6,11 @@ use clap::{Subcommand, value_parser};
 use orbway_lab::{Lab, Overrides, space};
 use orbway_node::{
     Result,
-    control::TeRequest,
     link_plan::{self, Setting},
     toml_file::TomlFile,
 };
 use orbway_orbit::Seconds;
-use orbway_ospf::{
-    Link,
-    plan::{Contact, Plan, Time},
-};
+use orbway_ospf::plan::{Contact, Plan, Time};
 use orbway_routes::Peers;
 use serde_json::json;
 
@@ -58,8 +54,9 @@ impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
         match self {
             Self::Load { file } => {
-                let (source, client) = (TomlFile::read(&file)?, context.client()?);
-                let links = client.te::<Vec<Link>>(TeRequest::Links)?;
+                let source = TomlFile::read(&file)?;
+                let client = context.client()?;
+                let links = client.ospf_links()?;
                 let setting = Setting {
                     peers: client.status()?.peers,
                     now: client.link_plan()?.0.now,
@@ -67,8 +64,8 @@ impl Command {
                     takes_any_name: false,
                 };
                 let plan = link_plan::parse(&source, &setting)?;
-                let (serial, contacts) =
-                    (client.load_link_plan(&plan)?.serial, plan.contacts().len());
+                let serial = client.load_link_plan(&plan)?.serial;
+                let contacts = plan.contacts().len();
                 context.print(&json!({ "serial": serial, "contacts": contacts }), || {
                     format!("loaded a plan of {contacts} contacts")
                 })
@@ -81,7 +78,8 @@ impl Command {
             }
             Self::Show { output } => {
                 let client = context.client()?;
-                let ((status, plan), peers) = (client.link_plan()?, client.status()?.peers);
+                let (status, plan) = client.link_plan()?;
+                let peers = client.status()?.peers;
                 match output {
                     Some(_) => write(output, &link_plan::write(&plan, &peers, true)),
                     None => show(context, &plan, status.now, &peers),
@@ -89,13 +87,14 @@ impl Command {
             }
             Self::Make { scenario, duration, output, ground } => {
                 let scenario = ground.scenario(&scenario, Overrides::default())?;
-                let (topology, span) =
-                    (Lab::check(&scenario)?, [0, duration].map(|second| Seconds(second.into())));
-                let (plan, peers) =
-                    (space::link_plan(&scenario, &topology, Time(0), span)?, topology.peers());
-                match context.json && output.is_none() {
-                    true => show(context, &plan, Time(0), &peers),
-                    false => write(output, &link_plan::write(&plan, &peers, false)),
+                let topology = Lab::check(&scenario)?;
+                let span = [0, duration].map(|second| Seconds(second.into()));
+                let plan = space::link_plan(&scenario, &topology, Time(0), span)?;
+                let peers = topology.peers();
+                if context.json && output.is_none() {
+                    show(context, &plan, Time(0), &peers)
+                } else {
+                    write(output, &link_plan::write(&plan, &peers, false))
                 }
             }
         }
@@ -138,7 +137,8 @@ pub fn check(context: &Context, source: &TomlFile) -> Result<()> {
     let plan = link_plan::parse(source, &Setting { takes_any_name: true, ..Setting::default() })?;
     let nodes: BTreeSet<_> =
         plan.contacts().iter().flat_map(|each| [each.from.node, each.to.node]).collect();
-    let (nodes, contacts) = (nodes.len(), plan.contacts().len());
+    let nodes = nodes.len();
+    let contacts = plan.contacts().len();
     context.print(&json!({ "kind": "plan", "nodes": nodes, "contacts": contacts }), || {
         format!("{}: a valid link plan with {contacts} contacts among {nodes} nodes", source.name)
     })

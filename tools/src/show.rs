@@ -140,7 +140,8 @@ pub fn paths(counters: &Counters) -> Vec<PathRow> {
 
 fn counter_tables(counters: &Counters) -> String {
     let ports = counters.ports.iter().map(|port| {
-        let (Traffic { packets, bytes }, sent) = (port.received, port.sent);
+        let Traffic { packets, bytes } = port.received;
+        let sent = port.sent;
         let [a, b, c, d] =
             [packets, bytes, sent.packets, sent.bytes].map(|count| count.to_string());
         [port_name(port), port.interface.clone(), a, b, c, d]
@@ -169,7 +170,8 @@ fn counter_tables(counters: &Counters) -> String {
 
 fn service_tables(SlowPath { services, unknown_channel, overflowed }: &SlowPath) -> String {
     let rows = services.iter().map(|each| {
-        let (sent, received) = (&each.sent, &each.received);
+        let sent = &each.sent;
+        let received = &each.received;
         let faults = received.bad_pointers + received.bad_lengths;
         let [a, b, c, d, e, f] = [
             sent.frames_sent,

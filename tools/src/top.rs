@@ -8,7 +8,7 @@ use std::{
 };
 
 use clap::{Args, value_parser};
-use orbway_node::{Result, control::Counters};
+use orbway_node::{Result, control::Counters, control::PortState};
 use orbway_wire::counters::Traffic;
 use serde::Serialize;
 use serde_json::json;
@@ -69,8 +69,11 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
         before = now;
 
         let ports = client.ports()?;
-        let down: Vec<_> =
-            ports.iter().filter(|each| each.state == "down").map(|each| each.port).collect();
+        let down: Vec<_> = ports
+            .iter()
+            .filter(|each| each.state() == PortState::Down)
+            .map(|each| each.port)
+            .collect();
         let screen = if context.json {
             json!({ "node": name, "ports_down": down, "rates": rates }).to_string()
         } else {

@@ -22,7 +22,8 @@ pub fn draw<N: Copy + PartialEq, D: Display>(
     let children = |node| {
         edges.iter().filter(move |edge| edge[0] == node).map(|edge| edge[1]).collect::<Vec<N>>()
     };
-    let (mut text, mut waiting) = (String::new(), vec![(root, String::new(), String::new())]);
+    let mut text = String::new();
+    let mut waiting = vec![(root, String::new(), String::new())];
     while let Some((mut node, mut line, indent)) = waiting.pop() {
         line += &name(node).to_string();
         while let ([only], None) = (&children(node)[..], remark(node)) {
@@ -88,14 +89,16 @@ fn describe(tree: &TreeStatus, peers: &Peers) -> Option<String> {
 
 pub fn show(context: &Context) -> Result<()> {
     let client = context.client()?;
-    let (status, peers) = (client.multicast()?, client.status()?.peers);
+    let status = client.multicast()?;
+    let peers = client.status()?.peers;
     let mut document = json!(status);
     document["trees"] = status.trees.iter().map(|tree| tree_json(tree, &peers)).collect();
     for (index, stream) in status.streams.iter().enumerate() {
         document["streams"][index]["source"] = json!(peers.name(stream.source));
     }
     let entry = |tree: &TreeStatus| {
-        let (stream, source) = (tree.stream, peers.name(tree.source).to_string());
+        let stream = tree.stream;
+        let source = peers.name(tree.source).to_string();
         [
             stream.group.to_string(),
             stream.sender.to_string(),

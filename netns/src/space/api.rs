@@ -134,10 +134,10 @@ pub struct Sighting {
 pub struct Tap(io::BufReader<UnixStream>);
 
 impl Tap {
-    /// The next one and its frame, unless `patience` runs out first.
-    pub fn next(&mut self, patience: Duration) -> Result<Option<(Sighting, Vec<u8>)>> {
+    /// The next one and its frame, unless `timeout` runs out first.
+    pub fn next(&mut self, timeout: Duration) -> Result<Option<(Sighting, Vec<u8>)>> {
         let mut read = || {
-            self.0.get_ref().set_read_timeout(Some(patience.max(Duration::from_micros(1))))?;
+            self.0.get_ref().set_read_timeout(Some(timeout.max(Duration::from_micros(1))))?;
             io::BufRead::fill_buf(&mut self.0)?;
             // A message that has begun is read to its end.
             self.0.get_ref().set_read_timeout(None)?;

@@ -24,9 +24,10 @@ impl Default for Pace {
 impl Pace {
     /// Refuses a scale that makes no sense.
     pub fn check(self) -> Checked<Self> {
-        match (0.001..=1000.0).contains(&self.scale) {
-            true => Ok(self),
-            false => Err(format!("a time scale of {} is not between 0.001 and 1000", self.scale)),
+        if (0.001..=1000.0).contains(&self.scale) {
+            Ok(self)
+        } else {
+            Err(format!("a time scale of {} is not between 0.001 and 1000", self.scale))
         }
     }
 }
@@ -49,10 +50,10 @@ impl Clock {
     }
 
     pub fn now(&self) -> Seconds {
-        let elapsed = self
-            .since
-            .filter(|_| !self.pace.paused)
-            .map_or(0.0, |since| since.elapsed().as_secs_f64());
+        let elapsed = match self.since {
+            Some(since) if !self.pace.paused => since.elapsed().as_secs_f64(),
+            _ => 0.0,
+        };
         Seconds(self.shown.0 + elapsed * self.pace.scale)
     }
 

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use orbway_node::{Error, Result, control::Client, plan::Guidance};
+use orbway_node::{Error, Result, control::Client, plan::PlanUpdate};
 use orbway_orbit::{Seconds, Sky};
 use orbway_wire::Port;
 use tracing::{debug, warn};
@@ -21,9 +21,9 @@ use super::{
 use crate::{Between, Conditions, Jack, Lab, LinkChange};
 
 /// The most seconds of the lab's time that are flown in one go.
-const LONGEST_LEAP: f64 = 300.0;
+const MAX_STEP_S: f64 = 300.0;
 /// A daemon that takes longer is left behind, and given its whole plan later.
-const PATIENCE: Duration = Duration::from_secs(20);
+const DAEMON_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A sender, a receiver, and for a fixed link the sender's port.
 pub type Way = (usize, usize, Option<Port>);
@@ -110,10 +110,12 @@ impl<'a> Control<'a> {
         let (Some(schedule), topology) = (&mut self.schedule, &self.lab.topology) else { return };
         match schedule.renew(topology, self.flight.as_ref(), self.shown) {
             Ok(true) => {
-                let guidance = Guidance { link_plan: schedule.plan(), ..Guidance::default() };
+                let update = PlanUpdate { link_plan: schedule.plan(), ..PlanUpdate::default() };
                 let listed =
                     (0..topology.nodes.len()).filter(|&node| !topology.nodes[node].is_in_orbit());
-                listed.for_each(|node| self.order(node, guidance.clone()));
+                for node in listed {
+                    self.order(node, update.clone());
+                }
             }
             Ok(false) => {}
             Err(error) => warn!("the link plan is not renewed: {error}"),
@@ -159,23 +161,24 @@ impl<'a> Control<'a> {
             .collect();
         lock(self.emulator).set(settings.iter().copied());
         for (jack, setting) in settings.into_iter().filter(|(_, setting)| setting.to.is_some()) {
-            let (rate, (node, port)) = (setting.conditions.bandwidth_mbps, self.ports[jack.0]);
+            let rate = setting.conditions.bandwidth_mbps;
+            let (node, port) = self.ports[jack.0];
             if std::mem::replace(&mut self.rates[jack.0], rate) != rate && self.clock.has_started()
             {
-                self.order(node, Guidance { rates: vec![(port, rate)], ..Guidance::default() });
+                self.order(node, PlanUpdate { rates: vec![(port, rate)], ..PlanUpdate::default() });
             }
         }
     }
 
     fn client(&self, node: usize) -> Client {
-        Client { patience: PATIENCE, ..self.lab.client(node) }
+        Client { patience: DAEMON_TIMEOUT, ..self.lab.client(node) }
     }
 
-    fn order(&mut self, node: usize, guidance: Guidance) {
+    fn order(&mut self, node: usize, update: PlanUpdate) {
         let has_daemon = self.lab.topology.nodes[node].id.is_some();
         if has_daemon
             && !self.behind.contains(&node)
-            && let Err(error) = self.client(node).guide(guidance)
+            && let Err(error) = self.client(node).update_plan(update)
         {
             debug!("{error}");
             self.behind.insert(node);
@@ -183,8 +186,9 @@ impl<'a> Control<'a> {
     }
 
     /// All of a node's plan.
-    pub fn plan(&self, node: usize) -> Guidance {
-        let (topology, emulator) = (&self.lab.topology, lock(self.emulator));
+    pub fn plan(&self, node: usize) -> PlanUpdate {
+        let topology = &self.lab.topology;
+        let emulator = lock(self.emulator);
         let jacks = topology
             .links_of(node)
             .map(|(_, near, _)| (near.port, near.jack))
@@ -195,7 +199,7 @@ impl<'a> Control<'a> {
             .collect();
         drop(emulator);
         let schedule = self.schedule.as_ref();
-        Guidance {
+        PlanUpdate {
             rates,
             clock: schedule.and_then(|each| each.clock(self.clock.now(), self.clock.rate()).clock),
             link_plan: schedule.map(Schedule::plan).unwrap_or_default(),
@@ -207,14 +211,17 @@ impl<'a> Control<'a> {
         let Some(flight) = &mut self.flight else { return };
         let Transition { both, orders } = flight.follow_sky(&self.lab.topology);
         self.rewire(Some(&both));
-        orders.into_iter().for_each(|(node, guidance)| self.order(node, guidance));
+        for (node, update) in orders {
+            self.order(node, update);
+        }
         self.rewire(None);
     }
 
     /// Flies to `time`, or if that is far some of the way. Returns how far it came.
     pub fn fly(&mut self, time: Seconds) -> Seconds {
         for node in self.behind.clone() {
-            if self.client(node).is_listening() && self.client(node).guide(self.plan(node)).is_ok()
+            if self.client(node).is_listening()
+                && self.client(node).update_plan(self.plan(node)).is_ok()
             {
                 self.behind.remove(&node);
             }
@@ -224,7 +231,8 @@ impl<'a> Control<'a> {
         if !moves || time <= self.shown {
             return time;
         }
-        let (mut end, mut has_changed) = (time.0.min(self.shown.0 + LONGEST_LEAP), false);
+        let mut end = time.0.min(self.shown.0 + MAX_STEP_S);
+        let mut has_changed = false;
         let is_planned = self.is_planned();
         while let Some(Flight { sky, .. }) =
             self.flight.as_mut().filter(|each| each.sky.now().0 + 1.0 <= end)
@@ -261,8 +269,10 @@ impl<'a> Control<'a> {
     /// A gateway finds by itself that a satellite is lost to it, and takes another, unless it has a plan.
     fn apply_faults(&mut self) {
         self.rewire(None);
-        let is_free = !self.is_planned();
-        let Some(flight) = self.flight.as_mut().filter(|_| is_free) else { return };
+        if self.is_planned() {
+            return;
+        }
+        let Some(flight) = &mut self.flight else { return };
         let cuts = self
             .rules
             .iter()
@@ -367,7 +377,7 @@ impl<'a> Control<'a> {
         let flown =
             self.flight.as_ref().map(|flight| flight.positions(self.shown)).unwrap_or_default();
         let place = |(index, node): (usize, &crate::Node)| {
-            let in_flight = flown.get(index).copied().filter(|_| node.antennas.is_some());
+            let in_flight = if node.antennas.is_some() { flown.get(index).copied() } else { None };
             let position =
                 in_flight.or(node.body.as_ref().map(|body| body.position(self.shown)))?;
             Some([position.latitude(), position.longitude()])
@@ -385,7 +395,8 @@ impl<'a> Control<'a> {
         let link = |(jack, &(from, port)): (usize, &(usize, Port))| {
             let (setting, losses) = emulator.link(Jack(jack));
             let far = setting.to?;
-            let ((to, to_port), Setting { is_cut, conditions, .. }) = (self.ports[far.0], setting);
+            let (to, to_port) = self.ports[far.0];
+            let Setting { is_cut, conditions, .. } = setting;
             let is_sound = carries(setting) && carries(emulator.link(far).0);
             node.is_none_or(|node| node == from || node == to).then_some(LinkState {
                 from,

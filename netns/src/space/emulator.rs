@@ -34,13 +34,13 @@ use super::{Fate, Health, Losses, Sighting, lock};
 use crate::{Conditions, Jack};
 
 /// The most octets that are held, on all links together.
-const MOST_HELD: usize = 512 << 20;
+const MAX_HELD: usize = 512 << 20;
 /// A link with a rate queues this many nanoseconds of frames, or 128 frames if that is more.
 const QUEUE: u64 = 100_000_000;
 /// Frames that fall due within this many nanoseconds share a wake-up.
-const SHORTEST_NAP: u64 = 100_000;
+const MIN_SLEEP: u64 = 100_000;
 /// In a nap shorter than this, new frames wait for its end.
-const LONG_NAP: u64 = 300_000;
+const LONG_SLEEP: u64 = 300_000;
 const BATCH: usize = 120;
 
 fn now() -> u64 {
@@ -155,7 +155,7 @@ impl Emulator {
 
     /// Changes links. Frames that were sent before go as they would have.
     pub fn set(&mut self, settings: impl IntoIterator<Item = (Jack, Setting)>) {
-        if self.take_frames() {
+        if self.receive_frames() {
             let _ = self.alarm.write(&[0]);
         }
         for (jack, setting) in settings {
@@ -191,7 +191,9 @@ impl Emulator {
     pub fn listen(&mut self, number: u64, listener: Option<Listener>) {
         self.listeners.retain(|each| each.0 != number);
         self.listeners.extend(listener.map(|listener| (number, listener)));
-        (0..self.wires.len()).for_each(|jack| self.patch(Jack(jack)));
+        for jack in 0..self.wires.len() {
+            self.patch(Jack(jack));
+        }
     }
 
     fn report(
@@ -201,8 +203,10 @@ impl Emulator {
         (entered, left): (u64, u64),
         bytes: &[u8],
     ) {
-        let (delay, frame) = (self.wires[from.0].setting.delay(), &bytes[size_of::<Tag>()..]);
-        let ((from, port), to) = (self.ports[from.0], to.map(|to| self.ports[to.0].0));
+        let delay = self.wires[from.0].setting.delay();
+        let frame = &bytes[size_of::<Tag>()..];
+        let (from, port) = self.ports[from.0];
+        let to = to.map(|to| self.ports[to.0].0);
         let sighting = Sighting { from, port, to, fate, delay, entered, left, missed: 0 };
         for (_, listener) in
             self.listeners.iter_mut().filter(|(_, each)| each.wants(&sighting, frame))
@@ -215,7 +219,7 @@ impl Emulator {
     }
 
     /// Takes in what has been sent. False if there was nothing.
-    fn take_frames(&mut self) -> bool {
+    fn receive_frames(&mut self) -> bool {
         for count in 0..8192 {
             let mut taken = None;
             if !self.space.take(|tag, frame| taken = Some((tag, [tag.as_bytes(), frame].concat())))
@@ -235,7 +239,7 @@ impl Emulator {
         let is_response = batch == self.batch.0 && (self.batch.0..=self.batch.1).contains(&entered);
         let sent = if is_response { entered - late } else { entered };
         match self.transmit(from, sent, &mut bytes[size_of::<Tag>()..]) {
-            Ok(_) if self.held_octets > MOST_HELD => self.health.frames_overflowed += 1,
+            Ok(_) if self.held_octets > MAX_HELD => self.health.frames_overflowed += 1,
             Ok((to, due)) => {
                 if let Ok((tag, _)) = Tag::mut_from_prefix(&mut bytes) {
                     tag.interface.set(to.interface().0);
@@ -281,7 +285,9 @@ impl Emulator {
                     && headers.control.oam.function != 0
             });
         let interval_ms = check.map(|headers| u64::from(headers.control.oam.interval.get()));
-        if let Some(mbps) = setting.conditions.bandwidth_mbps.filter(|_| interval_ms.is_none()) {
+        if interval_ms.is_none()
+            && let Some(mbps) = setting.conditions.bandwidth_mbps
+        {
             let time = Pace::of_mbps(mbps).time(frame.len() as u64);
             if *busy_until > sent + QUEUE.max(128 * time) {
                 return dropped(&mut losses.queue_full, Fate::QueueFull);
@@ -313,7 +319,8 @@ impl Emulator {
 
     /// The frames to send now.
     fn take_due(&mut self) -> Vec<Vec<u8>> {
-        let (now, mut frames) = (now(), Vec::new());
+        let now = now();
+        let mut frames = Vec::new();
         while frames.len() < BATCH && self.held.peek().is_some_and(|first| first.0.due <= now) {
             let Some(Reverse(Held { due, from, to, entered, bytes, .. })) = self.held.pop() else {
                 break;
@@ -352,7 +359,7 @@ pub fn run(shared: &Mutex<Emulator>, mut alarm: io::PipeReader) -> Result<()> {
         let mut emulator = lock(shared);
         emulator.space.set_asleep(false);
         emulator.batch.1 = emulator.batch.1.min(now());
-        emulator.take_frames();
+        emulator.receive_frames();
         let frames = emulator.take_due();
         if !frames.is_empty() {
             drop(emulator);
@@ -363,8 +370,8 @@ pub fn run(shared: &Mutex<Emulator>, mut alarm: io::PipeReader) -> Result<()> {
         }
         // The longest nap is a backstop: the kernel reads the flag without a barrier.
         let nap = emulator.held.peek().map_or(u64::MAX, |first| first.0.due.saturating_sub(now()));
-        let nap = nap.clamp(SHORTEST_NAP, 50_000_000);
-        emulator.space.set_asleep(nap >= LONG_NAP);
+        let nap = nap.clamp(MIN_SLEEP, 50_000_000);
+        emulator.space.set_asleep(nap >= LONG_SLEEP);
         drop(emulator);
         let mut sources =
             [alarm.as_fd(), bell.as_fd()].map(|source| PollFd::new(source, PollFlags::POLLIN));

@@ -9,14 +9,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-use orbway_node::plan::{Guidance, Heading, Place, PlannedLink, Ways};
+use orbway_node::plan::{NextHops, Place, PlanUpdate, PlannedLink, PlannedNextHops};
 use orbway_orbit::{DOWNLINK, Direction, Field, Mesh, Position, Sat, Seconds, Sky};
 use orbway_wire::{Port, entry::Directions};
 
 use crate::{Jack, Topology};
 
 /// While the same satellites are linked, their ways to each other are found anew this seldom.
-const TABLE_LIFE: (Seconds, Duration) = (Seconds(60.0), Duration::from_secs(20));
+const TABLE_LIFETIME: (Seconds, Duration) = (Seconds(60.0), Duration::from_secs(20));
 
 /// By jack, the one that it sends to.
 pub type Wiring = Vec<Option<Jack>>;
@@ -27,14 +27,14 @@ pub struct Transition {
     /// The old links and the new.
     pub both: Wiring,
     /// What to tell which node, in order.
-    pub orders: Vec<(usize, Guidance)>,
+    pub orders: Vec<(usize, PlanUpdate)>,
 }
 
 /// A node's way to a gateway, as it is told and as it comes out.
-type Told = (Heading, Option<Directions>);
+type Told = (PlannedNextHops, Option<Directions>);
 
 fn by_ports(directions: Option<Directions>) -> Told {
-    (Heading::Ports(directions.into()), directions)
+    (PlannedNextHops::Ports(directions.into()), directions)
 }
 
 #[derive(Clone)]
@@ -51,7 +51,7 @@ pub struct Flight {
     headings: Vec<Vec<Told>>,
     moves: u64,
     /// By satellite, its ways to all; and what they were found from, and when.
-    tables: Vec<Vec<Ways>>,
+    tables: Vec<Vec<NextHops>>,
     tables_from: (Mesh, Seconds, Instant),
 }
 
@@ -132,7 +132,8 @@ impl Flight {
                 ])
             };
             if let Some([ground, above]) = old.get(&pair).copied().or_else(ends) {
-                (wiring[ground.0], wiring[above.0]) = (Some(above), Some(ground));
+                wiring[ground.0] = Some(above);
+                wiring[above.0] = Some(ground);
                 self.uplinks.insert(pair, [ground, above]);
             }
         }
@@ -158,14 +159,17 @@ impl Flight {
         topology: &Topology,
         before: &Wiring,
         after: &Wiring,
-    ) -> Vec<(usize, Guidance)> {
+    ) -> Vec<(usize, PlanUpdate)> {
         let changed = (0..after.len()).filter(|&jack| before[jack] != after[jack]);
         let mut nodes: Vec<usize> = changed.map(|jack| self.ports[jack].0).collect();
         nodes.dedup();
         let order = |node| {
             (
                 node,
-                Guidance { links: Some(self.links(topology, after, node)), ..Guidance::default() },
+                PlanUpdate {
+                    links: Some(self.links(topology, after, node)),
+                    ..PlanUpdate::default()
+                },
             )
         };
         nodes.into_iter().map(order).collect()
@@ -198,7 +202,7 @@ impl Flight {
                 ..Field::EXIT
             })),
             (directions @ Some(_), Some((here, there))) => {
-                (Heading::Beneath(here, there), directions)
+                (PlannedNextHops::Beneath(here, there), directions)
             }
             (directions, _) => by_ports(directions),
         };
@@ -234,24 +238,24 @@ impl Flight {
     }
 
     /// Adds the satellites' ways to each other to `orders`, if they have changed.
-    fn renew_tables(&mut self, orders: &mut BTreeMap<usize, Guidance>) {
+    fn renew_tables(&mut self, orders: &mut BTreeMap<usize, PlanUpdate>) {
         if self.sky.constellation.grid.is_some() {
             if std::mem::replace(&mut self.moves, self.sky.moves()) != self.moves {
-                self.sky.mesh().satellites().for_each(|sat| {
-                    orders.entry(self.node(sat)).or_default().place = self.place(sat)
-                });
+                for sat in self.sky.mesh().satellites() {
+                    orders.entry(self.node(sat)).or_default().place = self.place(sat);
+                }
             }
             return;
         }
         let (mesh, time, instant) = &self.tables_from;
-        let is_old =
-            self.sky.now().0 >= time.0 + TABLE_LIFE.0.0 && instant.elapsed() >= TABLE_LIFE.1;
+        let is_old = self.sky.now().0 >= time.0 + TABLE_LIFETIME.0.0
+            && instant.elapsed() >= TABLE_LIFETIME.1;
         if is_old || !mesh.has_links_of(self.sky.mesh()) {
             let tables = self
                 .sky
                 .satellite_tables()
                 .into_iter()
-                .map(|table| table.into_iter().map(Ways::from).collect());
+                .map(|table| table.into_iter().map(NextHops::from).collect());
             let old = std::mem::replace(&mut self.tables, tables.collect());
             for (index, table) in self
                 .tables
@@ -271,7 +275,7 @@ impl Flight {
         let both: Wiring = after.iter().zip(&self.wiring).map(|(new, old)| new.or(*old)).collect();
         let mut orders = self.relink(topology, &self.wiring, &both);
         // What changes no port can wait, and go in one message.
-        let mut later = BTreeMap::<usize, Guidance>::new();
+        let mut later = BTreeMap::<usize, PlanUpdate>::new();
         for row in 0..self.headings.len() {
             let destination = self.gateways.get(row).and_then(|&node| topology.nodes[node].id);
             for (node, told) in
@@ -283,7 +287,10 @@ impl Flight {
                 if ports(before) != ports(told) {
                     orders.push((
                         node,
-                        Guidance { headings: vec![(destination, told.0)], ..Guidance::default() },
+                        PlanUpdate {
+                            headings: vec![(destination, told.0)],
+                            ..PlanUpdate::default()
+                        },
                     ));
                 } else if before.1 != told.1 {
                     later.entry(node).or_default().headings.push((destination, told.0));
@@ -309,11 +316,11 @@ impl Flight {
     }
 
     /// All of a node's plan.
-    pub fn plan(&self, topology: &Topology, node: usize) -> Guidance {
+    pub fn plan(&self, topology: &Topology, node: usize) -> PlanUpdate {
         let destinations =
             self.gateways.iter().map(|&gateway| topology.nodes[gateway].id).chain([None]);
         let sat = self.satellite(node);
-        Guidance {
+        PlanUpdate {
             links: Some(self.links(topology, &self.wiring, node)),
             place: sat.and_then(|sat| self.place(sat)),
             satellites: sat.and_then(|sat| self.tables.get(sat.0).cloned()),
@@ -321,7 +328,7 @@ impl Flight {
                 .zip(&self.headings)
                 .map(|(destination, row)| (destination, row[node].0))
                 .collect(),
-            ..Guidance::default()
+            ..PlanUpdate::default()
         }
     }
 }

@@ -34,7 +34,7 @@ impl Contacts<'_> {
         for (jacks, delay) in links {
             let [Some(from), Some(to)] = jacks.map(|jack| self.ends[jack.0]) else { continue };
             let is_fixed = self.topology.links.iter().any(|link| link.ends[0].jack == jacks[0]);
-            let mbps = self.topology.conditions.bandwidth_mbps.filter(|_| !is_fixed);
+            let mbps = if is_fixed { None } else { self.topology.conditions.bandwidth_mbps };
             let contact = self.open.entry(jacks).or_insert(Contact {
                 from,
                 to,

@@ -44,7 +44,7 @@ use crate::{Lab, events::Event};
 
 /// How often the links' delays follow the satellites.
 const TICK: Duration = Duration::from_millis(100);
-const MOST_CLIENTS: usize = 256;
+const MAX_CLIENTS: usize = 256;
 const SCRIPT: &str = "_space.json";
 
 /// What is to happen in a lab.
@@ -101,9 +101,10 @@ pub(crate) fn serve(lab: Lab, orbway: &Path) -> Result<()> {
             }
         });
         scope.spawn(move || {
-            for stream in
-                listener.incoming().flatten().filter(|_| clients.load(Relaxed) < MOST_CLIENTS)
-            {
+            for stream in listener.incoming().flatten() {
+                if clients.load(Relaxed) >= MAX_CLIENTS {
+                    continue;
+                }
                 clients.fetch_add(1, Relaxed);
                 scope.spawn(move || {
                     let _ = server.attend(stream);
@@ -212,7 +213,8 @@ impl Server<'_> {
         links: Vec<control::Way>,
         mark: Vec<u8>,
     ) -> std::io::Result<()> {
-        let ((sender, sightings), number) = (mpsc::sync_channel(8192), fastrand::u64(..));
+        let (sender, sightings) = mpsc::sync_channel(8192);
+        let number = fastrand::u64(..);
         lock(self.emulator).listen(number, Some(Listener { links, mark, sender, missed: 0 }));
         let mut out = BufWriter::with_capacity(1 << 16, stream);
         let has_gone = || {

@@ -1,6 +1,6 @@
 //! What a lab tells nodes that run OSPF: the time, and the plan of the links that will move.
 
-use orbway_node::{Result, plan::Guidance};
+use orbway_node::{Result, plan::PlanUpdate};
 use orbway_orbit::Seconds;
 use orbway_ospf::plan::Time;
 use serde::{Deserialize, Serialize};
@@ -41,7 +41,10 @@ impl Schedule {
         flight: Option<&Flight>,
         now: Seconds,
     ) -> Result<bool> {
-        let Some(horizon) = self.horizon.filter(|_| now >= self.renew_at) else { return Ok(false) };
+        let Some(horizon) = self.horizon else { return Ok(false) };
+        if now < self.renew_at {
+            return Ok(false);
+        }
         self.renew_at = Seconds(now.0 + horizon.0 / 2.0);
         let mut plan =
             forecast(topology, flight.cloned(), self.epoch, [now, Seconds(now.0 + horizon.0)])?;
@@ -56,8 +59,8 @@ impl Schedule {
     }
 
     /// Says that it is `time`, which passes at `rate`.
-    pub fn clock(&self, time: Seconds, rate: f64) -> Guidance {
-        Guidance { clock: Some((network_time(self.epoch, time), rate)), ..Guidance::default() }
+    pub fn clock(&self, time: Seconds, rate: f64) -> PlanUpdate {
+        PlanUpdate { clock: Some((network_time(self.epoch, time), rate)), ..PlanUpdate::default() }
     }
 
     /// The plan, as nodes pass it on.

@@ -95,7 +95,8 @@ impl Ping {
     /// How many were sent, and the milliseconds of those that were answered.
     fn run(&self, trial: &Trial, duration: Duration) -> Result<(u32, Vec<f64>)> {
         let count = duration.div_duration_f64(self.interval).max(1.0) as u32;
-        let (interval, size) = (self.interval.as_secs_f64(), self.size);
+        let interval = self.interval.as_secs_f64();
+        let size = self.size;
         let arguments = format!("-n -W 2 -i {interval} -c {count} -s {size} {}", self.to);
         Ok((count, trial.echoes(HOSTS[0], &arguments)?))
     }
@@ -134,9 +135,11 @@ fn flood(trial: &Trial, mbps: f64, is_over: &AtomicBool) -> Result<()> {
         let address: IpAddr = trial.address(node)?;
         trial.inside(node, || Ok(UdpSocket::bind((address, 0)).to("open a UDP socket")?))
     };
-    let (from, sink) = (bind(HOSTS[0])?, bind(HOSTS[1])?);
+    let from = bind(HOSTS[0])?;
+    let sink = bind(HOSTS[1])?;
     from.connect(sink.local_addr().to("name a socket")?).to("connect a UDP socket")?;
-    let (gap, mut due) = (Duration::from_secs_f64(1500.0 * 8.0 / mbps / 1e6), Instant::now());
+    let gap = Duration::from_secs_f64(1500.0 * 8.0 / mbps / 1e6);
+    let mut due = Instant::now();
     while !is_over.load(Relaxed) {
         from.send(&[0; 1472]).to("send best effort")?;
         due += gap;
@@ -151,7 +154,8 @@ fn measure(place: Place, options: &Options) -> Result<Figures> {
     let narrow = format!("{far_end}, bandwidth_mbps = {rate}, delay_ms = {delay}");
     let scenario = format!("routing = \"ospf\"\n{}", built_in("line").replace(far_end, &narrow));
     let trial = Trial::up(&scenario, Overrides::default())?;
-    let (rate, time) = (f64::from(rate), Duration::from_secs(duration.into()));
+    let rate = f64::from(rate);
+    let time = Duration::from_secs(duration.into());
 
     let flags = format!("--parallel 4 --congestion {}", options.congestion);
     let tcp = || {

@@ -34,7 +34,8 @@ struct Report {
 }
 
 pub fn run(context: &Context, options: &Options) -> Result<()> {
-    let (mut tcp_mbps, packed) = (BTreeMap::new(), Some(options.frame_length));
+    let mut tcp_mbps = BTreeMap::new();
+    let packed = Some(options.frame_length);
     for (name, frame_length, fecf) in [
         ("packed", packed, false),
         ("packed_fecf", packed, true),

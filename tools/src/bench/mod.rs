@@ -35,6 +35,8 @@ pub enum Command {
     Lab(lab::Options),
     /// A full table over BGP, beside BIRD
     Bgp(bgp::Options),
+    /// How late the daemon's timers fire while full tables are loaded
+    Timers(bgp::timers::Options),
     /// TCP through frames that packets span, and frames with a FECF
     Link(link::Options),
     /// Protected paths under cuts, the flooding that a link plan saves, and the rate of path setup
@@ -50,6 +52,7 @@ impl Command {
             Self::Classes(options) => classes::run(context, &options),
             Self::Lab(options) => lab::run(context, &options),
             Self::Bgp(options) => bgp::run(context, &options),
+            Self::Timers(options) => bgp::timers::run(context, &options),
             Self::Link(options) => link::run(context, &options),
             Self::Te(options) => te::run(context, &options),
             Self::Fib(options) => fib::run(context, &options),

@@ -39,12 +39,13 @@ pub fn output_of(command: &mut Command) -> Result<String> {
     let output = command.stdin(Stdio::null()).output().to(format_args!("run {program}"))?;
     let [stdout, stderr] =
         [output.stdout, output.stderr].map(|text| String::from_utf8_lossy(&text).into_owned());
-    match output.status.success() {
-        true => Ok(stdout),
-        false => Err(Error::failed(format!(
+    if output.status.success() {
+        Ok(stdout)
+    } else {
+        Err(Error::failed(format!(
             "{program} failed: {:.400}",
             if stderr.is_empty() { stdout } else { stderr }
-        ))),
+        )))
     }
 }
 

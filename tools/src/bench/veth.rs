@@ -34,7 +34,8 @@ pub fn connect(from: &Namespace, to: &Namespace, queues: usize) -> Result<(Inter
     // NAPI threads are found by their interface's name.
     static MADE: AtomicUsize = AtomicUsize::new(0);
     let name = format!("{:x}.{:x}", std::process::id(), MADE.fetch_add(1, Ordering::Relaxed));
-    let (out, into) = (format!("o{name}"), format!("i{name}"));
+    let out = format!("o{name}");
+    let into = format!("i{name}");
     let end = |name| VethEnd {
         mac: Some(MAC),
         queues: queues as u32,
@@ -53,7 +54,8 @@ pub fn connect(from: &Namespace, to: &Namespace, queues: usize) -> Result<(Inter
 /// For each CPU, a socket whose frames leave by `output` in batches. The calling thread must be in
 /// `feeder`.
 pub fn feed(feeder: &Namespace, output: &Interface, cpus: &[usize]) -> Result<Vec<PacketSocket>> {
-    let (netlink, redirect) = (Netlink::open()?, Program::redirect(output.index)?);
+    let netlink = Netlink::open()?;
+    let redirect = Program::redirect(output.index)?;
     let socket = |&cpu: &usize| {
         let (source, first_hop) = connect(feeder, feeder, 1)?;
         redirect.attach(&netlink, &first_hop)?;
@@ -73,7 +75,8 @@ pub fn is_feeding_thread(name: &str) -> bool {
 pub fn received(namespace: &Namespace, interface: &Interface) -> Result<Traffic> {
     let read =
         || fs::read_to_string("/proc/thread-self/net/dev").to("read the interfaces' counters");
-    let (text, start) = (namespace.run(read)?, format!("{}:", interface.name));
+    let text = namespace.run(read)?;
+    let start = format!("{}:", interface.name);
     let line = text.lines().find_map(|line| line.trim_start().strip_prefix(&start));
     let mut numbers = line.unwrap_or_default().split_whitespace().map(str::parse);
     match (numbers.next(), numbers.next()) {

@@ -88,7 +88,9 @@ pub fn run(
     let since_boot = Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC).to("read the clock")?);
     let boot = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(since_boot);
     let end = Instant::now() + Duration::from_secs(duration.unwrap_or(u32::MAX).into());
-    let (mut interfaces, mut frames, mut missed) = (BTreeMap::new(), 0, 0);
+    let mut interfaces = BTreeMap::new();
+    let mut frames = 0;
+    let mut missed = 0;
     while Some(frames) != count && Instant::now() < end {
         let Some((sighting, frame)) = tap.next(end - Instant::now())? else { continue };
         missed = sighting.missed;
@@ -116,8 +118,8 @@ pub fn run(
                     options,
                 })?;
             }
-            let (timestamp, original_len) =
-                (boot + Duration::from_nanos(sighting.left), frame.len() as u32);
+            let timestamp = boot + Duration::from_nanos(sighting.left);
+            let original_len = frame.len() as u32;
             file.write_pcapng_block(EnhancedPacketBlock {
                 interface_id,
                 timestamp,

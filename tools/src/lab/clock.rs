@@ -41,8 +41,9 @@ pub fn run(context: &Context, command: Option<Command>) -> Result<()> {
     }
     let State { time, pace: Pace { scale, paused }, health, .. } = space.state()?;
     let mut document = json!(health);
-    (document["time_s"], document["scale"], document["paused"]) =
-        (json!(time), json!(scale), json!(paused));
+    document["time_s"] = json!(time);
+    document["scale"] = json!(scale);
+    document["paused"] = json!(paused);
     let Health { handovers, slipped_s, frames_held, frames_late, frames_overflowed } = health;
     context.print(&document, || {
         format!(

@@ -101,7 +101,8 @@ pub fn list(context: &Context, node: Option<&str>) -> Result<()> {
         })
     };
     let row = |link: &LinkState| {
-        let (conditions, losses) = (link.conditions, link.losses);
+        let conditions = link.conditions;
+        let losses = link.losses;
         [
             name(link.from),
             link.port.to_string(),

@@ -24,9 +24,11 @@ pub fn run(context: &Context, Options { from, to, ipv6 }: &Options) -> Result<()
     let trace =
         Lab::open(&context.lab)?.trace(from, to, if is_v6 { Family::V6 } else { Family::V4 })?;
     let total = |part: fn(&Hop) -> f64| trace.hops.iter().map(part).sum::<f64>();
-    let (expected, measured) = (total(|hop| hop.expected_ms), total(|hop| hop.measured_ms));
+    let expected = total(|hop| hop.expected_ms);
+    let measured = total(|hop| hop.measured_ms);
     let mut document = json!(trace);
-    (document["expected_ms"], document["measured_ms"]) = (expected.into(), measured.into());
+    document["expected_ms"] = expected.into();
+    document["measured_ms"] = measured.into();
     context.print(&document, || {
         let ms = |value: f64| format!("{:.3}", value + 0.0);
         let row = |(number, hop): (usize, &Hop)| {

@@ -11,8 +11,7 @@ use clap::Args;
 use orbway_kernel::Context as _;
 use orbway_lab::Lab;
 use orbway_monitor::http::{self, Page, Request};
-use orbway_node::{Result, control::TeRequest};
-use orbway_te::report::{PathStatus, Segment};
+use orbway_node::Result;
 use orbway_wire::ip::Family;
 use serde_json::{Value, json};
 
@@ -29,7 +28,7 @@ const BUDGET: Duration = Duration::from_millis(150);
 /// The shortest time that a rate is taken over.
 const WINDOW: Duration = Duration::from_millis(500);
 /// The most rows of one of a node's tables.
-const MOST_ROWS: usize = 300;
+const MAX_ROWS: usize = 300;
 
 #[derive(Args)]
 pub struct Options {
@@ -56,7 +55,8 @@ fn orbway_nodes(lab: &Lab) -> impl Iterator<Item = usize> {
 
 /// Brings the oldest readings up to date.
 fn read_counters(lab: &Lab, readings: &mut BTreeMap<usize, Reading>) {
-    let (started, mut nodes) = (Instant::now(), orbway_nodes(lab).collect::<Vec<_>>());
+    let started = Instant::now();
+    let mut nodes = orbway_nodes(lab).collect::<Vec<_>>();
     nodes.sort_by_key(|&node| readings.entry(node).or_default().time);
     for node in nodes.into_iter().take_while(|_| started.elapsed() < BUDGET) {
         let old = readings.entry(node).or_default();
@@ -89,30 +89,27 @@ fn nodes(lab: &Lab) -> Value {
 
 fn tables(lab: &Lab, name: &str) -> Result<Value> {
     let client = lab.client(lab.orbway_node(name)?);
-    let (status, mut entries) = (client.status()?, client.entries()?);
-    let more = entries.drain(entries.len().min(MOST_ROWS)..).count();
-    let segments = client.te::<Vec<Segment>>(TeRequest::Segments).unwrap_or_default();
+    let status = client.status()?;
+    let mut entries = client.entries()?;
+    let more = entries.drain(entries.len().min(MAX_ROWS)..).count();
+    let segments = client.segments().unwrap_or_default();
     Ok(json!({
         "id": status.id, "location": status.location, "routes": status.routes, "peers": status.peers, "ports": client.ports()?,
-        "entries": entries, "more": more, "drops": client.counters()?.drops, "segments": segments[..segments.len().min(MOST_ROWS)],
+        "entries": entries, "more": more, "drops": client.counters()?.drops, "segments": segments[..segments.len().min(MAX_ROWS)],
         "trees": client.multicast().map(|multicast| multicast.trees).unwrap_or_default(),
     }))
 }
 
 /// The label paths and multicast trees that start at the nodes that a scenario lists.
 fn overlays(lab: &Lab) -> Value {
-    let (peers, mut paths, mut trees) = (lab.topology.peers(), Vec::new(), Vec::new());
+    let peers = lab.topology.peers();
+    let mut paths = Vec::new();
+    let mut trees = Vec::new();
     for client in orbway_nodes(lab)
         .filter(|&node| !lab.topology.nodes[node].is_in_orbit())
         .map(|node| lab.client(node))
     {
-        paths.extend(
-            client
-                .te::<Vec<PathStatus>>(TeRequest::Paths(None))
-                .into_iter()
-                .flatten()
-                .take(MOST_ROWS),
-        );
+        paths.extend(client.paths(None).into_iter().flatten().take(MAX_ROWS));
         let own = client
             .multicast()
             .into_iter()
@@ -125,8 +122,8 @@ fn overlays(lab: &Lab) -> Value {
 
 impl View {
     fn state(&self, lab: &Lab) -> Result<Value> {
-        let (space, mut readings) =
-            (lab.space(), self.readings.lock().unwrap_or_else(PoisonError::into_inner));
+        let space = lab.space();
+        let mut readings = self.readings.lock().unwrap_or_else(PoisonError::into_inner);
         read_counters(lab, &mut readings);
         let rate = |node, port: orbway_wire::Port, way: usize| {
             Some(readings.get(&node)?.ports.get(&port.number())?[way].1)

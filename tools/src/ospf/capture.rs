@@ -6,8 +6,8 @@ use std::{
     time::Duration,
 };
 
-use etherparse::{IpNumber, PacketBuilder};
 use orbway_ospf::packet::PROTOCOL;
+use orbway_packet::{Addresses, IpPacket, Protocol};
 use orbway_te::recorder::Recorded;
 use pcap_file::{
     DataLink,
@@ -21,15 +21,15 @@ pub fn write(messages: &[Recorded], out: &mut dyn Write) -> io::Result<()> {
     let mut writer = PcapWriter::with_header(out, header).map_err(io::Error::other)?;
     let mut sequences = BTreeMap::new();
     for Recorded { time, addresses: [from, to], is_ldp, bytes } in messages {
-        let (ip, mut packet) = (PacketBuilder::ipv4(from.octets(), to.octets(), 1), Vec::new());
-        let built = if *is_ldp {
+        let addresses = Addresses::V4 { source: *from, destination: *to };
+        let packet = if *is_ldp {
             let next: &mut u32 = sequences.entry([from, to]).or_default();
             let sequence = std::mem::replace(next, next.wrapping_add(bytes.len() as u32));
-            ip.tcp(LDP_PORT, LDP_PORT, sequence, u16::MAX).write(&mut packet, bytes)
+            IpPacket::tcp(addresses, LDP_PORT, sequence, bytes)
         } else {
-            ip.write(&mut packet, IpNumber(PROTOCOL), bytes)
+            IpPacket::new(addresses, Protocol::new(PROTOCOL), bytes.clone())
         };
-        built.map_err(io::Error::other)?;
+        let packet = IpPacket { ttl: 1, ..packet }.to_bytes().map_err(io::Error::other)?;
         let packet = PcapPacket::new(Duration::from_millis(time.0), packet.len() as u32, &packet);
         writer.write_packet(&packet).map_err(io::Error::other)?;
     }

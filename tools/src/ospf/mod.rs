@@ -5,7 +5,7 @@ mod capture;
 use std::path::PathBuf;
 
 use clap::Subcommand;
-use orbway_node::{Error, Result, control::TeRequest};
+use orbway_node::{Error, Result};
 use orbway_ospf::{
     Link, NextHop, Route,
     report::{Advertisement, Neighbor, Summary},
@@ -51,11 +51,11 @@ impl Command {
         let peers = client.status()?.peers;
         match self {
             Self::Neighbors => {
-                let summary: Summary = client.te(TeRequest::Summary)?;
+                let summary: Summary = client.ospf_summary()?;
                 context.print(&summary, || describe(&summary, &peers))
             }
             Self::Database => {
-                let lsas: Vec<Advertisement> = client.te(TeRequest::Database)?;
+                let lsas: Vec<Advertisement> = client.ospf_database()?;
                 let row = |lsa: &Advertisement| {
                     let Advertisement { kind, id, router, age, sequence, checksum, .. } = lsa;
                     [
@@ -71,7 +71,7 @@ impl Command {
                 context.print(&json!({ "lsas": lsas }), || table(headings, lsas.iter().map(row)))
             }
             Self::Routes => {
-                let routes: Vec<(Prefix, Route)> = client.te(TeRequest::Routes)?;
+                let routes: Vec<(Prefix, Route)> = client.ospf_routes()?;
                 let (objects, rows): (Vec<_>, Vec<_>) =
                     routes.iter().map(|route| route_row(route, &peers)).unzip();
                 context.print(&json!({ "routes": objects }), || {
@@ -80,7 +80,7 @@ impl Command {
             }
             Self::Links => {
                 let (links, now): (Vec<Link>, _) =
-                    (client.te(TeRequest::Links)?, client.link_plan()?.0.now);
+                    (client.ospf_links()?, client.link_plan()?.0.now);
                 let row = |link: &Link| {
                     let lifetime_s = link.ends.map(|end| end.since(now).as_secs());
                     link_row(link, lifetime_s, &peers)
@@ -101,7 +101,7 @@ impl Command {
             }
             Self::Path { to } => {
                 let node = peers.resolve(&to).map_err(Error::input)?;
-                let [forward, reverse]: [Vec<Step>; 2] = client.te(TeRequest::Management(node))?;
+                let [forward, reverse]: [Vec<Step>; 2] = client.management_paths(node)?;
                 if forward.is_empty() {
                     return Err(Error::failed(format!("no management route leads to {to}")));
                 }
@@ -110,7 +110,7 @@ impl Command {
                 })
             }
             Self::Capture { output: file } => {
-                let messages: Vec<Recorded> = client.te(TeRequest::Messages)?;
+                let messages: Vec<Recorded> = client.recorded_messages()?;
                 output::write_file(&file, |out| capture::write(&messages, out))?;
                 context.print(&json!({ "messages": messages.len() }), || {
                     format!("wrote {} messages to {}", messages.len(), file.display())

@@ -16,7 +16,7 @@ use crate::{
     output::{cell, table},
 };
 
-const MOST_INPUT: u64 = 256 << 20;
+const MAX_INPUT: u64 = 256 << 20;
 
 #[derive(Serialize)]
 struct Document {
@@ -29,8 +29,8 @@ fn parse(text: &str) -> Result<IpAddr> {
 
 fn read_standard_input(addresses: &mut Vec<IpAddr>) -> Result<()> {
     let mut bytes = Vec::new();
-    io::stdin().take(MOST_INPUT + 1).read_to_end(&mut bytes).map_err(Error::failed)?;
-    if bytes.len() as u64 > MOST_INPUT {
+    io::stdin().take(MAX_INPUT + 1).read_to_end(&mut bytes).map_err(Error::failed)?;
+    if bytes.len() as u64 > MAX_INPUT {
         return Err(Error::input("longer than the limit of 256 MiB"));
     }
     for (index, line) in

@@ -31,7 +31,8 @@ pub fn run(context: &Context, mut sources: Vec<Source>) -> Result<()> {
     }
     let client = context.client()?;
     let peers = client.status()?.peers;
-    let (mut kinds, mut routes) = (Vec::new(), Vec::new());
+    let mut kinds = Vec::new();
+    let mut routes = Vec::new();
     for (source, selected, set) in client.routes(&sources)? {
         routes.extend(set.indexed().map(|(prefix, target)| (prefix, kinds.len() + target)));
         kinds.extend(set.targets().iter().map(|&target: &Target| Kind {
@@ -67,7 +68,8 @@ fn write_table<'a>(
     let width = rows.clone().map(|(prefix, _)| prefix.to_string().len()).max().unwrap_or(0).max(6);
     writeln!(out, "{:width$}  {:9}  TARGET", "PREFIX", "SOURCE")?;
     for (prefix, kind) in rows {
-        let (prefix, source) = (prefix.to_string(), kind.source.to_string());
+        let prefix = prefix.to_string();
+        let source = kind.source.to_string();
         let unused = if kind.selected { "" } else { " (not in use)" };
         writeln!(out, "{prefix:width$}  {source:9}  {}{unused}", kind.description)?;
     }

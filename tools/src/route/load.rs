@@ -152,7 +152,8 @@ impl Export {
 
         let client = context.client()?;
         let peers = client.status()?.peers;
-        let (mut targets, mut routes) = (Vec::new(), Vec::new());
+        let mut targets = Vec::new();
+        let mut routes = Vec::new();
         for (_, _, set) in client.routes(&self.source)? {
             routes.extend(set.indexed().map(|(prefix, target)| (prefix, targets.len() + target)));
             targets.extend(set.targets());

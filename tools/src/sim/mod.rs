@@ -75,7 +75,7 @@ impl GridOptions {
 }
 
 /// The most of a scenario's seconds that are flown: a week.
-const LONGEST_FLIGHT: i64 = 604_800;
+const MAX_FLIGHT: i64 = 604_800;
 
 /// A scenario's sky after so many seconds.
 fn sky_at(scenario: &str, ground: GroundOptions, second: u32) -> Result<Sky> {

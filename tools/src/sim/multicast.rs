@@ -22,7 +22,7 @@ const DISTRIBUTIONS: [(&str, Option<(usize, usize)>); 4] = [
     ("islands-2", Some((10, 3))),
     ("islands-3", Some((15, 2))),
 ];
-const LARGEST_GROUP: usize = 70;
+const MAX_GROUP: usize = 70;
 /// Figure 8's group sizes, and its greatest threshold.
 const CHANGING: ([usize; 5], usize) = ([5, 10, 20, 30, 40], 10);
 /// Each figure's name, its title and what it shows.
@@ -93,7 +93,8 @@ impl Study<'_> {
 
     /// The locations within `radius` links of `core`, that first.
     fn island(&self, core: Location, radius: usize) -> Vec<Location> {
-        let (mut all, mut done) = (vec![core], 0);
+        let mut all = vec![core];
+        let mut done = 0;
         for _ in 0..radius {
             for index in std::mem::replace(&mut done, all.len())..all.len() {
                 for (next, _) in
@@ -131,9 +132,11 @@ impl Study<'_> {
     /// One group's values, in the order of [`FIGURES`].
     fn compare(&self, source: Location, members: &[Location]) -> [f64; 7] {
         let grid = &self.grid;
-        let (tree, planned, core) =
-            (grid.tree(source, members), grid.planned(source, members), grid.core(source, members));
-        let (shared, to_core) = (grid.shortest_paths(core, members), grid.unicast(source, core));
+        let tree = grid.tree(source, members);
+        let planned = grid.planned(source, members);
+        let core = grid.core(source, members);
+        let shared = grid.shortest_paths(core, members);
+        let to_core = grid.unicast(source, core);
         let delay = |tree: &Tree, before: u64| {
             let each = members.iter().map(|&member| {
                 percent_above(
@@ -270,15 +273,15 @@ impl Report for Figures {
 
 pub fn run(context: &Context, options: &Options) -> Result<()> {
     let polar = options.grid.grid()?;
-    if !(LARGEST_GROUP + 2..=2000).contains(&polar.locations().count()) {
+    if !(MAX_GROUP + 2..=2000).contains(&polar.locations().count()) {
         return Err(Error::input(format!(
             "this needs a grid of {} to 2000 satellites",
-            LARGEST_GROUP + 2
+            MAX_GROUP + 2
         )));
     }
     let study = Study { polar: &polar, grid: Grid::new(&polar), runs: options.runs };
     let compared = (0..DISTRIBUTIONS.len())
-        .flat_map(|index| (5..=LARGEST_GROUP).step_by(5).map(move |size| (size, Some(index))));
+        .flat_map(|index| (5..=MAX_GROUP).step_by(5).map(move |size| (size, Some(index))));
     // Each job has its own seed, so that the answer does not depend on the threads.
     let mut seeds = Rng::with_seed(options.seed);
     let jobs: Vec<_> = compared

@@ -5,7 +5,7 @@ use orbway_node::{Error, Result};
 use orbway_orbit::{Km, Location, PolarGrid, Sky};
 use serde::{Serialize, Serializer};
 
-use super::{GridOptions, LONGEST_FLIGHT, Output, Plot, Report, gateway, sky_at};
+use super::{GridOptions, MAX_FLIGHT, Output, Plot, Report, gateway, sky_at};
 use crate::{
     context::Context,
     lab::GroundOptions,
@@ -13,9 +13,9 @@ use crate::{
 };
 
 /// The most paths in one answer.
-const MOST_PATHS: usize = 10_000_000;
+const MAX_PATHS: usize = 10_000_000;
 /// As text, more paths than this are only summed up.
-const MOST_LISTED: usize = 30;
+const MAX_LISTED: usize = 30;
 
 #[derive(Args)]
 pub struct Options {
@@ -29,7 +29,7 @@ pub struct Options {
     #[arg(long, value_name = "END")]
     to: Option<String>,
     /// The scenario's time
-    #[arg(long, value_name = "SECONDS", requires = "scenario", value_parser = value_parser!(u32).range(..=LONGEST_FLIGHT))]
+    #[arg(long, value_name = "SECONDS", requires = "scenario", value_parser = value_parser!(u32).range(..=MAX_FLIGHT))]
     at: Option<u32>,
     #[command(flatten)]
     grid: GridOptions,
@@ -103,14 +103,12 @@ impl<F: Fn() -> I, I: Iterator<Item = Path>> Report for Paths<F> {
     }
 
     fn text(&self) -> String {
-        if self.0().nth(MOST_LISTED).is_none() {
+        if self.0().nth(MAX_LISTED).is_none() {
             return table(["FROM", "TO", ">LINKS", ">DELAY MS", "PATH"], self.0().map(Path::row));
         }
         let delays = self.delays();
-        let (mean, most) = (
-            delays.iter().sum::<f64>() / delays.len().max(1) as f64,
-            delays.last().unwrap_or(&0.0),
-        );
+        let mean = delays.iter().sum::<f64>() / delays.len().max(1) as f64;
+        let most = delays.last().unwrap_or(&0.0);
         format!(
             "{} paths; mean delay {mean:.3} ms, greatest {most:.3} ms\n--from and --to pick some; --json and --format csv list all",
             delays.len()
@@ -150,9 +148,9 @@ fn pairs<T: Copy + PartialEq>(
     to: Option<T>,
 ) -> Result<impl Iterator<Item = (T, T)> + Clone> {
     let [starts, ends] = [from, to].map(|only| only.map_or(all.clone(), |only| vec![only]));
-    if starts.len() * ends.len() > MOST_PATHS {
+    if starts.len() * ends.len() > MAX_PATHS {
         return Err(Error::input(format!(
-            "that is more than the limit of {MOST_PATHS} paths: give --from or --to"
+            "that is more than the limit of {MAX_PATHS} paths: give --from or --to"
         )));
     }
     Ok(starts.into_iter().flat_map(move |from| {

@@ -24,7 +24,8 @@ const COLOURS: [RGBColor; 6] = [
 
 /// A range that holds all `values`, with so much of its width to spare at each end.
 fn span(values: impl Iterator<Item = f64> + Clone, spare: f64) -> std::ops::Range<f64> {
-    let (least, most) = (values.clone().fold(f64::NAN, f64::min), values.fold(f64::NAN, f64::max));
+    let least = values.clone().fold(f64::NAN, f64::min);
+    let most = values.fold(f64::NAN, f64::max);
     match most - least {
         width if width > 0.0 => least - spare * width..most + spare * width,
         0.0 => least - 1.0..most + 1.0,
@@ -34,7 +35,8 @@ fn span(values: impl Iterator<Item = f64> + Clone, spare: f64) -> std::ops::Rang
 
 /// The charts, two to a row.
 pub fn svg(plots: &[Plot]) -> io::Result<String> {
-    let (mut text, columns) = (String::new(), plots.len().clamp(1, 2));
+    let mut text = String::new();
+    let columns = plots.len().clamp(1, 2);
     let rows = plots.len().div_ceil(columns);
     let page = SVGBackend::with_string(&mut text, (760 * columns as u32, 440 * rows as u32))
         .into_drawing_area();
@@ -42,10 +44,8 @@ pub fn svg(plots: &[Plot]) -> io::Result<String> {
         page.fill(&WHITE)?;
         for (area, plot) in page.split_evenly((rows, columns)).iter().zip(plots) {
             let points = plot.lines.iter().flat_map(|(_, points)| points);
-            let (across, up) = (
-                span(points.clone().map(|point| point.0), 0.0),
-                span(points.map(|point| point.1), 0.05),
-            );
+            let across = span(points.clone().map(|point| point.0), 0.0);
+            let up = span(points.map(|point| point.1), 0.05);
             let mut chart = ChartBuilder::on(area)
                 .caption(&plot.title, ("sans-serif", 22))
                 .margin(16)

@@ -5,7 +5,7 @@ use orbway_node::{Error, Result};
 use serde::Serialize;
 use serde_json::json;
 
-use super::{LONGEST_FLIGHT, Output, Plot, Report, gateway, sky_at};
+use super::{MAX_FLIGHT, Output, Plot, Report, gateway, sky_at};
 use crate::{context::Context, lab::GroundOptions, output::cell};
 
 #[derive(Args)]
@@ -18,13 +18,13 @@ pub struct Options {
     /// The other [default: its second]
     to: Option<String>,
     /// The time of the first sample
-    #[arg(long, value_name = "SECONDS", default_value_t = 0, value_parser = value_parser!(u32).range(..=LONGEST_FLIGHT))]
+    #[arg(long, value_name = "SECONDS", default_value_t = 0, value_parser = value_parser!(u32).range(..=MAX_FLIGHT))]
     start: u32,
     /// For how long
-    #[arg(long, value_name = "SECONDS", default_value_t = 200, value_parser = value_parser!(u32).range(..=LONGEST_FLIGHT))]
+    #[arg(long, value_name = "SECONDS", default_value_t = 200, value_parser = value_parser!(u32).range(..=MAX_FLIGHT))]
     duration: u32,
     /// The time between samples
-    #[arg(long, value_name = "SECONDS", default_value_t = 1, value_parser = value_parser!(u32).range(1..=LONGEST_FLIGHT))]
+    #[arg(long, value_name = "SECONDS", default_value_t = 1, value_parser = value_parser!(u32).range(1..=MAX_FLIGHT))]
     step: u32,
     #[command(flatten)]
     ground: GroundOptions,
@@ -59,13 +59,14 @@ impl Series {
 
 impl Report for Series {
     fn json(&self) -> impl Serialize {
-        let ([from, to], [least, median, most]) = (&self.ends, self.spread());
+        let [from, to] = &self.ends;
+        let [least, median, most] = self.spread();
         json!({ "from": from, "to": to, "min_ms": least, "median_ms": median, "max_ms": most, "handovers": self.handovers, "samples": self.samples })
     }
 
     fn text(&self) -> String {
-        let ([from, to], [least, median, most]) =
-            (&self.ends, self.spread().map(|ms| cell(ms.map(|ms| format!("{ms:.1}")))));
+        let [from, to] = &self.ends;
+        let [least, median, most] = self.spread().map(|ms| cell(ms.map(|ms| format!("{ms:.1}"))));
         let mut text = format!(
             "{from} to {to} and back: {least} to {most} ms, median {median}; {} handovers\n",
             self.handovers

@@ -85,8 +85,9 @@ impl Report for Answer {
 }
 
 pub fn run(context: &Context, options: &Options) -> Result<()> {
-    let (polar, source, mut members) =
-        (options.grid.grid()?, options.source, options.member.clone());
+    let polar = options.grid.grid()?;
+    let source = options.source;
+    let mut members = options.member.clone();
     members
         .iter()
         .chain([&source])

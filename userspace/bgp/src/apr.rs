@@ -24,9 +24,12 @@ use crate::{
 /// How often a gateway says that it is alive.
 pub(crate) const REFRESH: Duration = Duration::from_secs(30);
 /// How long one has to answer a check.
-const PATIENCE: Duration = Duration::from_secs(5);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 /// The most gateways in a register.
-pub const MOST_GATEWAYS: usize = 4096;
+pub const MAX_GATEWAYS: usize = 4096;
+/// The earlier name of [`MAX_GATEWAYS`].
+#[deprecated(note = "renamed to `MAX_GATEWAYS`")]
+pub const MOST_GATEWAYS: usize = MAX_GATEWAYS;
 const CODE: usize = 16;
 
 /// A peer gateway.
@@ -91,7 +94,9 @@ impl Message {
             Self::Synchronize => (12, &[][..], None),
         };
         out.push(kind);
-        node.into_iter().for_each(|node| out.put_u16(node.0));
+        if let Some(node) = node {
+            out.put_u16(node.0);
+        }
         for gateway in gateways {
             out.put_u16(gateway.node.0);
             out.put_u32(gateway.asn.0);
@@ -117,7 +122,7 @@ impl Message {
             1 => Self::Alive(gateway(input)?),
             2 => Self::List(
                 std::iter::from_fn(|| (!input.is_empty()).then(|| gateway(input)))
-                    .take(MOST_GATEWAYS)
+                    .take(MAX_GATEWAYS)
                     .collect::<Option<_>>()?,
             ),
             3 => Self::Acknowledge,
@@ -137,7 +142,7 @@ impl Message {
 }
 
 /// Signs messages, and refuses those that are forged or repeated.
-pub struct Seal {
+pub struct Authenticator {
     key: Hmac<Sha256>,
     own: NodeId,
     /// The wall clock in microseconds at an instant.
@@ -147,7 +152,11 @@ pub struct Seal {
     heard: BTreeMap<(NodeId, bool), u64>,
 }
 
-impl Seal {
+/// The earlier name of [`Authenticator`].
+#[deprecated(note = "renamed to `Authenticator`")]
+pub type Seal = Authenticator;
+
+impl Authenticator {
     /// `epoch` is the wall clock in microseconds.
     pub fn new(secret: &[u8], own: NodeId, epoch: u64, now: Instant) -> Self {
         let mut block = [0; 64];
@@ -197,7 +206,8 @@ impl Seal {
     pub fn open(&mut self, from: NodeId, bytes: &[u8]) -> Option<Message> {
         let (mut signed, code) = bytes.split_last_chunk::<CODE>()?;
         self.code(from, self.own, signed).verify_truncated_left(code).ok()?;
-        let (stamp, message) = (signed.try_get_u64().ok()?, Message::decode(signed)?);
+        let stamp = signed.try_get_u64().ok()?;
+        let message = Message::decode(signed)?;
         let last = self.heard.entry((from, message.is_from_gateway())).or_default();
         (std::mem::replace(last, stamp.max(*last)) < stamp).then_some(message)
     }
@@ -215,7 +225,7 @@ struct Record {
 
 /// One copy of the register.
 pub struct Register {
-    seal: Seal,
+    authenticator: Authenticator,
     replicas: Vec<NodeId>,
     records: BTreeMap<NodeId, Record>,
     outbox: VecDeque<(NodeId, Message)>,
@@ -225,9 +235,9 @@ pub struct Register {
 
 impl Register {
     /// An empty one, which asks `replicas` what they have.
-    pub fn new(seal: Seal, replicas: Vec<NodeId>) -> Self {
+    pub fn new(authenticator: Authenticator, replicas: Vec<NodeId>) -> Self {
         let outbox = replicas.iter().map(|&replica| (replica, Message::Synchronize)).collect();
-        Self { seal, replicas, records: BTreeMap::new(), outbox, rejected: 0 }
+        Self { authenticator, replicas, records: BTreeMap::new(), outbox, rejected: 0 }
     }
 
     /// The active peer gateways.
@@ -255,7 +265,8 @@ impl Register {
 
     fn doubt(&mut self, node: NodeId, now: Instant) {
         if let Some(record) = self.records.get_mut(&node).filter(|record| !record.is_doubted) {
-            (record.is_doubted, record.deadline) = (true, now + PATIENCE);
+            record.is_doubted = true;
+            record.deadline = now + CHECK_TIMEOUT;
             self.outbox.push_back((node, Message::Check));
         }
     }
@@ -290,7 +301,7 @@ impl Register {
             .get(&gateway.node)
             .is_some_and(|old| old.gateway == gateway && old.is_announced);
         let has_room =
-            self.records.len() < MOST_GATEWAYS || self.records.contains_key(&gateway.node);
+            self.records.len() < MAX_GATEWAYS || self.records.contains_key(&gateway.node);
         if has_room {
             self.records.insert(
                 gateway.node,
@@ -309,12 +320,12 @@ impl Register {
     /// Takes in a message from the node `from`.
     pub fn handle_input(&mut self, from: NodeId, bytes: &[u8], now: Instant) {
         let message = self
-            .seal
+            .authenticator
             .open(from, bytes)
             .filter(|message| message.is_from_gateway() || self.replicas.contains(&from));
         match message {
             Some(Message::Alive(gateway)) if gateway.node == from => {
-                if self.admit(gateway, self.seal.clock(now), now) {
+                if self.admit(gateway, self.authenticator.clock(now), now) {
                     self.outbox.push_back((
                         from,
                         Message::List(self.gateways().filter(|other| other.node != from).collect()),
@@ -383,6 +394,6 @@ impl Register {
         let (to, message) = self.outbox.pop_front()?;
         let is_for_register =
             matches!(message, Message::Copy(..) | Message::Forget(_) | Message::Synchronize);
-        Some((to, is_for_register, self.seal.close(to, &message, now)))
+        Some((to, is_for_register, self.authenticator.close(to, &message, now)))
     }
 }

@@ -174,37 +174,32 @@ impl Neighbor {
     fn check(&self, config: &Config) -> Result<(), String> {
         let is_internal = self.asn == config.asn;
         let is_link_local = matches!(self.address, IpAddr::V6(v6) if v6.is_unicast_link_local());
-        let problem = match () {
-            () if self.address.is_multicast() || self.address.is_unspecified() || is_link_local => {
-                "its address must be a global unicast one"
-            }
-            () if self
-                .local_address
-                .is_some_and(|local| local.is_ipv4() != self.address.is_ipv4()) =>
-            {
-                "`local_address` is of the other IP version"
-            }
-            () if matches!(self.hold_time_s, Some(1 | 2)) => {
-                "`hold_time_s` must be 0, or 3 or more"
-            }
-            () if self.password.as_ref().is_some_and(|word| !(1..=80).contains(&word.len())) => {
-                "`password` must have 1 to 80 octets"
-            }
-            () if self.families.as_ref().is_some_and(Vec::is_empty) => "`families` is empty",
-            () if is_internal && self.relation.is_some() => {
-                "it is in our AS, so it has no `relation`"
-            }
-            () if !is_internal && self.reflector_client => {
-                "only a neighbor in our AS can be a `reflector_client`"
-            }
+        let problem = if self.address.is_multicast()
+            || self.address.is_unspecified()
+            || is_link_local
+        {
+            "its address must be a global unicast one"
+        } else if self.local_address.is_some_and(|local| local.is_ipv4() != self.address.is_ipv4())
+        {
+            "`local_address` is of the other IP version"
+        } else if matches!(self.hold_time_s, Some(1 | 2)) {
+            "`hold_time_s` must be 0, or 3 or more"
+        } else if self.password.as_ref().is_some_and(|word| !(1..=80).contains(&word.len())) {
+            "`password` must have 1 to 80 octets"
+        } else if self.families.as_ref().is_some_and(Vec::is_empty) {
+            "`families` is empty"
+        } else if is_internal && self.relation.is_some() {
+            "it is in our AS, so it has no `relation`"
+        } else if !is_internal && self.reflector_client {
+            "only a neighbor in our AS can be a `reflector_client`"
+        } else if !is_internal
+            && self.relation.is_none()
+            && (self.import.is_none() || self.export.is_none())
+        {
             // RFC 8212.
-            () if !is_internal
-                && self.relation.is_none()
-                && (self.import.is_none() || self.export.is_none()) =>
-            {
-                "it is in another AS, so it needs a `relation`, or both `import` and `export`"
-            }
-            () => return check_asn(self.asn).and(config.check_names([&self.import, &self.export])),
+            "it is in another AS, so it needs a `relation`, or both `import` and `export`"
+        } else {
+            return check_asn(self.asn).and(config.check_names([&self.import, &self.export]));
         };
         Err(problem.into())
     }

@@ -4,13 +4,13 @@
 //! costs at most one mark for each prefix, and stalls no other.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::HashMap,
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     rc::Rc,
     time::Instant,
 };
 
-use orbway_routes::{Prefix, PrefixTable};
+use orbway_routes::Prefix;
 use orbway_wire::ip::Family;
 use smallvec::SmallVec;
 
@@ -19,32 +19,13 @@ use crate::{
     packet::{Attributes, Community, Encoded, FAMILIES, Message, Nlri, Update},
     policy::{Matches, Relation, mark},
     rib::{Kind, PeerId, Route},
+    rib_out::{RibOut, Sent},
     session::{Connection, Peer, State},
+    tasks::Task,
 };
 
 /// Prefixes are taken this many at a time. Those with the same attributes share messages.
-const BATCH: usize = 8192;
-
-/// A path's id, and a hash of the attributes that it was sent with.
-type Sent = (u32, u64);
-
-#[derive(Default)]
-pub struct RibOut {
-    pub sent: PrefixTable<SmallVec<[Sent; 1]>>,
-    pending: BTreeSet<Prefix>,
-    /// By family, whether End-of-RIB is still to be sent.
-    is_loading: [bool; 2],
-}
-
-impl RibOut {
-    pub fn starting(families: [bool; 2]) -> Self {
-        Self { is_loading: families, ..Self::default() }
-    }
-
-    pub fn is_idle(&self) -> bool {
-        self.pending.is_empty() && self.is_loading == [false; 2]
-    }
-}
+const BATCH: usize = 1024;
 
 impl Peer {
     /// Marks `prefix` as changed.
@@ -57,6 +38,15 @@ impl Peer {
             self.rib_out.pending.insert(prefix);
         }
     }
+
+    /// Has `prefix` sent again although it is unchanged, as a ROUTE-REFRESH asks.
+    pub fn queue_again(&mut self, prefix: Prefix) {
+        let Some(sent) = self.rib_out.sent.get_mut(prefix) else { return };
+        for (_, hash) in sent {
+            *hash = 0;
+        }
+        self.rib_out.pending.insert(prefix);
+    }
 }
 
 /// The prefixes that go out with the same attributes.
@@ -66,32 +56,10 @@ struct Group {
 }
 
 impl Speaker {
-    /// Marks every prefix of a family.
-    pub(crate) fn queue_all(&mut self, id: PeerId, family: Family) {
-        if let Some(peer) = self.peers.get_mut(&id) {
-            self.table
-                .within(Prefix::everything(family))
-                .for_each(|(prefix, _)| peer.queue(prefix, true));
-        }
-    }
-
-    /// ROUTE-REFRESH.
-    pub(crate) fn send_all_again(&mut self, id: PeerId, family: Family) {
-        let Some(Peer { rib_out, .. }) = self.peers.get_mut(&id) else { return };
-        for prefix in rib_out
-            .sent
-            .within(Prefix::everything(family))
-            .map(|(prefix, _)| prefix)
-            .collect::<Vec<_>>()
-        {
-            rib_out.sent.get_mut(prefix).into_iter().flatten().for_each(|(_, hash)| *hash = 0);
-            rib_out.pending.insert(prefix);
-        }
-    }
-
     /// Whether the route may go to this peer at all.
     fn may_export(&self, route: &Route, to: &Peer) -> bool {
-        let (attributes, is_internal) = (route.attributes(), to.source.kind == Kind::Internal);
+        let attributes = route.attributes();
+        let is_internal = to.source.kind == Kind::Internal;
         let has = |community| attributes.communities().contains(&community);
         let is_client =
             |id| self.peers.get(&id).is_some_and(|peer: &Peer| peer.config.reflector_client);
@@ -125,8 +93,9 @@ impl Speaker {
         (to, session): (&Peer, &Connection),
         family: Family,
     ) -> Option<Encoded> {
-        let (asn, is_internal, kind) =
-            (self.config.asn, to.source.kind == Kind::Internal, route.source.kind);
+        let asn = self.config.asn;
+        let is_internal = to.source.kind == Kind::Internal;
+        let kind = route.source.kind;
         let mut attributes =
             Attributes { local_pref: Some(preference), ..route.attributes().clone() };
         if !is_internal && attributes.as_path.length() > 0 {
@@ -137,7 +106,7 @@ impl Speaker {
             &mut attributes,
             asn,
             mark::RELATION,
-            route.class.filter(|_| tells_class).map(|class| class as u32),
+            if tells_class { route.class.map(|class| class as u32) } else { None },
         );
         if !(is_internal && kind == Kind::Internal) {
             let exit = if let (Kind::Satellite(node), true) = (kind, is_internal) {
@@ -156,12 +125,11 @@ impl Speaker {
             cost,
         );
         if !is_internal {
-            (attributes.as_path, attributes.local_pref) =
-                (attributes.as_path.prepended(asn, 1), None);
-            attributes
-                .optional
-                .iter_mut()
-                .for_each(|optional| (optional.originator, optional.clusters) = (None, Vec::new()));
+            attributes.as_path = attributes.as_path.prepended(asn, 1);
+            attributes.local_pref = None;
+            for optional in attributes.optional.iter_mut() {
+                (optional.originator, optional.clusters) = (None, Vec::new());
+            }
         } else if attributes.as_path.iter().any(|each| each == asn) {
             attributes.as_path = route.attributes().as_path.clone();
         } else if kind == Kind::Internal {
@@ -182,7 +150,8 @@ impl Speaker {
         let Some(connection) = self.connection(id) else { return };
         connection.drained = now;
         out.append(&mut connection.output);
-        let (format, start) = (connection.formats[1], out.len());
+        let format = connection.formats[1];
+        let start = out.len();
         if connection.state != State::Established || self.deferred_until.is_some() {
             return;
         }
@@ -194,18 +163,19 @@ impl Speaker {
         else {
             return;
         };
-        while out.len() == start && !rib_out.pending.is_empty() {
-            self.send_batch(id.0, &mut rib_out, out);
-        }
-        for family in FAMILIES.into_iter().filter(|_| rib_out.pending.is_empty()) {
-            if std::mem::take(&mut rib_out.is_loading[family as usize]) {
-                Message::Update(Update::end_of_rib(family)).encode(out, format);
+        self.send_batch(id.0, &mut rib_out, out);
+        if rib_out.pending.is_empty() && !self.sweeps.has(Task::Export(id.0)) {
+            for family in FAMILIES {
+                if std::mem::take(&mut rib_out.is_loading[family as usize]) {
+                    Message::Update(Update::end_of_rib(family)).encode(out, format);
+                }
             }
         }
-        self.peers.entry(id.0).and_modify(|peer| {
-            (peer.rib_out, peer.updates[1]) =
-                (rib_out, peer.updates[1] + count_messages(&out[start..]))
-        });
+        rib_out.interrupted_at = (out.is_empty() && !rib_out.pending.is_empty()).then_some(now);
+        if let Some(peer) = self.peers.get_mut(&id.0) {
+            peer.rib_out = rib_out;
+            peer.updates[1] += count_messages(&out[start..]);
+        }
     }
 
     fn send_batch(&self, id: PeerId, rib_out: &mut RibOut, out: &mut Vec<u8>) {
@@ -214,26 +184,25 @@ impl Speaker {
         else {
             return rib_out.pending.clear();
         };
-        let (mut candidates, mut indices, mut groups) =
-            (HashMap::new(), HashMap::new(), Vec::<Group>::new());
+        let mut candidates = HashMap::new();
+        let mut indices = HashMap::new();
+        let mut groups = Vec::<Group>::new();
         let mut withdrawn = Vec::new();
         for prefix in std::iter::from_fn(|| rib_out.pending.pop_first()).take(BATCH) {
             let paths = self.table.get(prefix).map_or(&[][..], |paths| paths);
-            let (sends_all, before) = (
-                session.formats[1].add_path[prefix.family() as usize],
-                rib_out.sent.get(prefix).cloned().unwrap_or_default(),
-            );
+            let sends_all = session.formats[1].add_path[prefix.family() as usize];
+            let before = rib_out.sent.get(prefix).cloned().unwrap_or_default();
             let has_satellite = paths.iter().any(|path| path.route.is_by_satellite());
-            let preferences = self
-                .satellite
-                .as_ref()
-                .filter(|_| has_satellite)
-                .map(|satellite| satellite.preferences(prefix, paths));
+            let preferences = match &self.satellite {
+                Some(satellite) if has_satellite => Some(satellite.preferences(prefix, paths)),
+                _ => None,
+            };
             let mut after = SmallVec::<[Sent; 1]>::new();
             for path in
                 paths.iter().filter(|path| path.is_best || (sends_all && path.route.is_eligible()))
             {
-                let (route, key) = (&*path.route, Rc::as_ptr(&path.route));
+                let route = &*path.route;
+                let key = Rc::as_ptr(&path.route);
                 let rules = candidates.entry(key).or_insert_with(|| {
                     self.may_export(route, peer).then(|| peer.export.candidates(route.attributes()))
                 });
@@ -281,7 +250,9 @@ impl Speaker {
         }
         // With several paths to a prefix, the new must be there before the old goes.
         for Group { encoded, nlri } in groups {
-            encoded.into_iter().for_each(|(encoded, _)| encoded.announce(out, &nlri));
+            if let Some((encoded, _)) = encoded {
+                encoded.announce(out, &nlri);
+            }
         }
         Message::Update(Update { withdrawn, ..Update::default() }).encode(out, session.formats[1]);
     }

@@ -8,23 +8,29 @@ use tracing::warn;
 
 use crate::{
     Reach, Resolver, Speaker, decision,
-    packet::{Announcement, Attributes, Nlri, Notification, Update},
+    packet::{Announcement, Attributes, FAMILIES, Nlri, Notification, Update},
     policy::{self, Matches, Relation, mark},
-    rib::{self, DEFAULT_PREFERENCE, Kind, NextHop, Path, PeerId, Route, Source},
+    rib::{self, DEFAULT_PREFERENCE, Kind, NextHop, Path, PeerId, Route, Source, Which},
     session::Peer,
+    tasks::Task,
 };
 
 /// A peer's paths to one prefix beyond this many are ignored.
-const MOST_PATHS: usize = 64;
+const MAX_PATHS: usize = 64;
 
 /// Makes the routes for the prefixes that came with one set of attributes.
-struct Importer {
+pub(crate) struct Importer {
+    source: Rc<Source>,
     next_hop: Rc<NextHop>,
     received: Attributes,
     /// `None` if the attributes alone reject it.
     candidates: Option<Matches>,
     made: Vec<(Option<Matches>, Rc<Route>)>,
 }
+
+/// By the address of an old route: that route, which is kept so that its address is not used again,
+/// and what makes its successors.
+pub(crate) type Importers = HashMap<*const Route, (Rc<Route>, Importer)>;
 
 impl Speaker {
     /// The next hop at `address`, shared with every route that has it.
@@ -70,9 +76,16 @@ impl Speaker {
         }
     }
 
-    fn importer(&self, peer: &Peer, next_hop: Rc<NextHop>, received: Attributes) -> Importer {
-        let (config, path, reflected) =
-            (&self.config, &received.as_path, received.optional.as_deref());
+    fn importer(
+        &self,
+        peer: &Peer,
+        source: Rc<Source>,
+        next_hop: Rc<NextHop>,
+        received: Attributes,
+    ) -> Importer {
+        let config = &self.config;
+        let path = &received.as_path;
+        let reflected = received.optional.as_deref();
         let cluster = config.cluster_id.unwrap_or(config.id());
         let is_loop = path.iter().any(|asn| asn == config.asn)
             || reflected.is_some_and(|each| {
@@ -84,17 +97,16 @@ impl Speaker {
                 && path.iter().any(|asn| asn != peer.config.asn && policy::is_bogon_asn(asn)));
         let candidates =
             (!(is_loop || is_foreign && is_false)).then(|| peer.import.candidates(&received));
-        Importer { next_hop, received, candidates, made: Vec::new() }
+        Importer { source, next_hop, received, candidates, made: Vec::new() }
     }
 
     fn route_for(&self, peer: &Peer, importer: &mut Importer, prefix: Prefix) -> Rc<Route> {
         let is_foreign = peer.source.kind != Kind::Internal;
         let is_bogon = is_foreign && !self.config.accept_bogons && policy::is_bogon(prefix);
-        let verdict = importer
-            .candidates
-            .as_ref()
-            .filter(|_| !is_bogon)
-            .and_then(|rules| peer.import.verdict(rules, prefix));
+        let verdict = match &importer.candidates {
+            Some(rules) if !is_bogon => peer.import.verdict(rules, prefix),
+            _ => None,
+        };
         if let Some((_, route)) = importer.made.iter().find(|(made_for, _)| *made_for == verdict) {
             return Rc::clone(route);
         }
@@ -124,7 +136,7 @@ impl Speaker {
             changed
         });
         let route = Rc::new(Route {
-            source: Rc::clone(&peer.source),
+            source: Rc::clone(&importer.source),
             next_hop: Rc::clone(&importer.next_hop),
             changed: changed.filter(|changed| *changed != received).map(Box::new),
             preference: verdict.as_ref().map(|_| preference.unwrap_or(DEFAULT_PREFERENCE)),
@@ -143,10 +155,8 @@ impl Speaker {
         now: Instant,
     ) -> Result<(), Notification> {
         let Some(peer) = self.peers.get_mut(&id) else { return Ok(()) };
-        let (families, source) = (
-            peer.session().map(|session| session.families).unwrap_or_default(),
-            Rc::clone(&peer.source),
-        );
+        let families = peer.session().map(|session| session.families).unwrap_or_default();
+        let source = Rc::clone(&peer.source);
         peer.updates[0] += 1;
         if let Some(fault) = update.fault {
             peer.faults += 1;
@@ -161,85 +171,76 @@ impl Speaker {
             peer.is_loading[family as usize] = false;
             let was_stale = peer.stale_until.is_some();
             peer.stale_until.take_if(|_| peer.is_loading == [false; 2]);
-            self.remove_paths(
-                id,
-                [Family::V4, Family::V6].map(|each| was_stale && each == family),
-                true,
-                now,
-            );
+            if was_stale {
+                self.withdraw_paths(id, FAMILIES.map(|each| each == family), Which::Stale, now);
+            }
         }
-        update.withdrawn.into_iter().for_each(|nlri| self.set_path(id, nlri, None, now));
+        for nlri in update.withdrawn {
+            self.set_path(id, nlri, None, now);
+        }
         for Announcement { next_hop, nlri } in
             update.announced.into_iter().filter(|each| families[Family::of(each.next_hop) as usize])
         {
             let next_hop = self.next_hop_of(&source, next_hop, &update.attributes, resolver);
-            let mut importer = self.importer(&self.peers[&id], next_hop, update.attributes.clone());
+            let mut importer = self.importer(
+                &self.peers[&id],
+                Rc::clone(&source),
+                next_hop,
+                update.attributes.clone(),
+            );
             for nlri in nlri {
                 let route = self.route_for(&self.peers[&id], &mut importer, nlri.prefix);
                 self.set_path(id, nlri, Some(route), now);
             }
         }
         let Peer { counts: [all, accepted], config, .. } = &self.peers[&id];
-        match *all > MAX_IPV4 + MAX_IPV6 || config.max_prefixes.is_some_and(|most| *accepted > most)
-        {
-            true => Err(Notification::TOO_MANY_PREFIXES),
-            false => Ok(()),
+        if *all > MAX_IPV4 + MAX_IPV6 || config.max_prefixes.is_some_and(|most| *accepted > most) {
+            Err(Notification::TOO_MANY_PREFIXES)
+        } else {
+            Ok(())
         }
     }
 
-    /// Runs a peer's paths through its import policy again.
-    pub(crate) fn import_again(&mut self, id: PeerId, now: Instant) {
-        let mut importers = HashMap::new();
-        for (nlri, path) in self.paths_of(id, |_, _| true) {
-            let peer = &self.peers[&id];
-            // The old route is kept, so that its address is not used again.
-            let (_, importer) = importers.entry(Rc::as_ptr(&path.route)).or_insert_with(|| {
-                (
-                    Rc::clone(&path.route),
-                    self.importer(
-                        peer,
-                        Rc::clone(&path.route.next_hop),
-                        path.route.received.clone(),
-                    ),
-                )
-            });
-            let route = self.route_for(peer, importer, nlri.prefix);
-            self.change_path(id, nlri, Some(route), path.is_stale, now);
-        }
+    /// Runs a path through its peer's import policy again.
+    pub(crate) fn import_again(
+        &mut self,
+        nlri: Nlri,
+        old: &Rc<Route>,
+        importers: &mut Importers,
+        now: Instant,
+    ) {
+        let id = old.source.peer;
+        let Some(peer) = self.peers.get(&id) else { return };
+        let (_, importer) = importers.entry(Rc::as_ptr(old)).or_insert_with(|| {
+            let source = Rc::clone(&old.source);
+            let next_hop = Rc::clone(&old.next_hop);
+            (Rc::clone(old), self.importer(peer, source, next_hop, old.received.clone()))
+        });
+        let route = self.route_for(peer, importer, nlri.prefix);
+        self.set_path(id, nlri, Some(route), now);
     }
 
-    fn paths_of(&self, id: PeerId, test: impl Fn(Prefix, &Path) -> bool) -> Vec<(Nlri, Path)> {
-        let all = self
-            .table
-            .iter()
-            .flat_map(|(prefix, paths)| paths.iter().map(move |path| (prefix, path)));
-        let count = self.peers.get(&id).map_or(usize::MAX, |peer| peer.counts[0]);
-        let own = all.filter(|(_, path)| path.route.source.peer == id).take(count);
-        own.filter(|(prefix, path)| test(*prefix, path))
-            .map(|(prefix, path)| (Nlri { prefix, path_id: path.id }, path.clone()))
-            .collect()
-    }
-
-    /// Removes a peer's paths of these families, or only the stale ones among them.
-    pub(crate) fn remove_paths(
+    /// Removes a peer's paths of these families.
+    pub(crate) fn withdraw_paths(
         &mut self,
         id: PeerId,
         families: [bool; 2],
-        only_stale: bool,
+        which: Which,
         now: Instant,
     ) {
-        if families != [false; 2] {
-            let doomed = self.paths_of(id, |prefix, path| {
-                families[prefix.family() as usize] && (path.is_stale || !only_stale)
-            });
-            doomed.into_iter().for_each(|(nlri, _)| self.set_path(id, nlri, None, now));
+        let Some(peer) = self.peers.get_mut(&id) else { return };
+        let mut is_news = false;
+        for source in peer.earlier_sources.iter().chain([&peer.source]) {
+            if which == Which::All || source.is_stale.get() {
+                let before = source.is_withdrawn.get();
+                let after = [0, 1].map(|family| before[family] || families[family]);
+                source.is_withdrawn.set(after);
+                is_news |= after != before;
+            }
         }
-    }
-
-    pub(crate) fn mark_stale(&mut self, id: PeerId) {
-        for (nlri, _) in self.paths_of(id, |_, _| true) {
-            let paths = self.table.get_mut(nlri.prefix).into_iter().flatten();
-            paths.filter(|path| path.route.source.peer == id).for_each(|path| path.is_stale = true);
+        peer.earlier_sources.retain(|source| source.is_withdrawn.get() != [true; 2]);
+        if is_news && peer.counts[0] > 0 {
+            self.start_sweep([Task::Withdraw], now);
         }
     }
 
@@ -247,19 +248,8 @@ impl Speaker {
     pub(crate) fn set_path(
         &mut self,
         id: PeerId,
-        nlri: Nlri,
-        route: Option<Rc<Route>>,
-        now: Instant,
-    ) {
-        self.change_path(id, nlri, route, false, now);
-    }
-
-    fn change_path(
-        &mut self,
-        id: PeerId,
         Nlri { prefix, path_id }: Nlri,
         route: Option<Rc<Route>>,
-        is_stale: bool,
         now: Instant,
     ) {
         let paths = if route.is_some() {
@@ -271,21 +261,23 @@ impl Speaker {
         let before = rib::best(paths).map(|path| Rc::clone(&path.route));
         let own = || paths.iter().enumerate().filter(|(_, path)| path.route.source.peer == id);
         let index = own().find(|(_, path)| path.id == path_id).map(|(index, _)| index);
-        let route = route.filter(|_| index.is_some() || own().count() < MOST_PATHS);
+        let has_room = index.is_some() || own().count() < MAX_PATHS;
+        let route = if has_room { route } else { None };
         let weigh = |route: Option<&Rc<Route>>| {
             [route.is_some(), route.is_some_and(|route| route.preference.is_some())]
                 .map(usize::from)
         };
-        let (old, new) = (weigh(index.map(|index| &paths[index].route)), weigh(route.as_ref()));
+        let old = weigh(index.map(|index| &paths[index].route));
+        let new = weigh(route.as_ref());
         match (index, route) {
-            (Some(index), Some(route)) => paths[index] = Path { route, is_stale, ..paths[index] },
+            (Some(index), Some(route)) => paths[index].route = route,
             (Some(index), None) => drop(paths.remove(index)),
             (None, Some(route)) => {
                 let own_id = (0..u16::MAX)
                     .find(|&own_id| paths.iter().all(|path| path.own_id != own_id))
                     .unwrap_or(u16::MAX);
                 paths.reserve_exact(1 + paths.len() / 4);
-                paths.push(Path { route, id: path_id, own_id, is_best: false, is_stale });
+                paths.push(Path { route, id: path_id, own_id, is_best: false });
             }
             (None, None) => return,
         }
@@ -307,18 +299,16 @@ impl Speaker {
         let has_satellite = paths.iter().any(|path| path.route.is_by_satellite());
         let pin =
             self.satellite.as_mut().and_then(|satellite| satellite.review(prefix, paths, now));
-        let preferences = self
-            .satellite
-            .as_ref()
-            .filter(|_| has_satellite)
-            .map(|satellite| satellite.preferences(prefix, paths));
+        let preferences = match &self.satellite {
+            Some(satellite) if has_satellite => Some(satellite.preferences(prefix, paths)),
+            _ => None,
+        };
         let chosen = decision::choose(paths, |route| {
             preferences.as_ref().map_or(route.preference, |all| all.of(route))
         });
-        paths
-            .iter_mut()
-            .enumerate()
-            .for_each(|(index, path)| path.is_best = chosen.is_some_and(|(best, _)| best == index));
+        for (index, path) in paths.iter_mut().enumerate() {
+            path.is_best = chosen.is_some_and(|(best, _)| best == index);
+        }
         let after = rib::best(paths).map(|path| &path.route);
         let is_new = before.map(Rc::as_ptr) != after.map(Rc::as_ptr)
             || after.is_some_and(|route| route.is_by_satellite());
@@ -328,7 +318,9 @@ impl Speaker {
             self.table.set(prefix, None);
         }
         self.note_change(prefix, is_new, is_tunnel);
-        pin.into_iter().for_each(|pin| self.move_pin(pin, now));
+        if let Some(pin) = pin {
+            self.move_pin(pin, now);
+        }
     }
 
     fn note_change(&mut self, prefix: Prefix, is_best_new: bool, is_urgent: bool) {
@@ -338,6 +330,8 @@ impl Speaker {
         {
             self.changed.push_back(prefix);
         }
-        self.peers.values_mut().for_each(|peer| peer.queue(prefix, is_best_new));
+        for peer in self.peers.values_mut() {
+            peer.queue(prefix, is_best_new);
+        }
     }
 }

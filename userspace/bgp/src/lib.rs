@@ -13,9 +13,12 @@ pub mod packet;
 pub mod policy;
 pub mod report;
 mod rib;
+mod rib_out;
 mod satellite;
 mod session;
 mod speaker;
+mod sweep;
+mod tasks;
 
 use std::fmt;
 

@@ -66,7 +66,8 @@ impl TryFrom<String> for PrefixRange {
         let (prefix, range) = text.split_at(text.find(['+', '{']).unwrap_or(text.len()));
         let within: Prefix =
             prefix.trim().parse().map_err(|error: PrefixError| error.to_string())?;
-        let (length, longest) = (within.net().prefix_len(), within.net().max_prefix_len());
+        let length = within.net().prefix_len();
+        let longest = within.net().max_prefix_len();
         let given = || {
             let (least, most) = range.strip_prefix('{')?.strip_suffix('}')?.split_once(',')?;
             least.trim().parse().ok().zip(most.trim().parse().ok())
@@ -203,7 +204,8 @@ impl Filter {
 
     /// The rules that apply to the route to `prefix`, unless it is rejected.
     pub fn verdict(&self, candidates: &Matches, prefix: Prefix) -> Option<Matches> {
-        let (mut matches, mut ended) = (Matches::new(), None);
+        let mut matches = Matches::new();
+        let mut ended = None;
         for &index in candidates {
             let (policy, rule) = &self.0[index as usize];
             if ended != Some(policy)

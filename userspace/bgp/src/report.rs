@@ -53,6 +53,15 @@ pub struct NeighborReport {
     pub last_error: Option<String>,
 }
 
+impl NeighborReport {
+    /// Whether its session is in the state Established.
+    pub fn is_established(&self) -> bool {
+        self.state == ESTABLISHED
+    }
+}
+
+const ESTABLISHED: &str = "established";
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PathReport {
     pub prefix: Prefix,
@@ -120,7 +129,7 @@ impl Speaker {
                 Some(State::Connect) => "connect",
                 Some(State::OpenSent) => "opensent",
                 Some(State::OpenConfirm) => "openconfirm",
-                Some(State::Established) => "established",
+                Some(State::Established) => ESTABLISHED,
             }
             .into(),
             since_s: now.saturating_duration_since(peer.since).as_secs(),
@@ -147,6 +156,7 @@ impl Speaker {
             restarting: self.deferred_until.is_some(),
             converged: self.peers.values().all(is_done)
                 && self.changed.is_empty()
+                && self.sweeps.is_idle()
                 && self.satellite.as_ref().is_none_or(|each| each.is_settled()),
             register: self.satellite.as_ref().map(|satellite| match satellite.standing {
                 Standing::Joining => "joining".into(),
@@ -163,28 +173,26 @@ impl Speaker {
 
     fn report(&self, prefix: Prefix, paths: &[Path]) -> Vec<PathReport> {
         let satellite = self.satellite.as_ref();
-        let (preferences, study) = (
-            satellite.map(|each| each.preferences(prefix, paths)),
-            satellite.and_then(|each| each.studies.get(&prefix)),
-        );
-        let report = |Path { route, is_best, is_stale, .. }: &Path| {
-            let (attributes, d2) = (
-                route.attributes(),
-                study.and_then(|study| study.offers.get(&route.source.peer)?.d2),
-            );
+        let preferences = satellite.map(|each| each.preferences(prefix, paths));
+        let study = satellite.and_then(|each| each.studies.get(&prefix));
+        let report = |Path { route, is_best, .. }: &Path| {
+            let attributes = route.attributes();
+            let d2 = study.and_then(|study| study.offers.get(&route.source.peer)?.d2);
             PathReport {
                 prefix,
                 best: *is_best,
                 kind: name(route.source.kind),
                 from: route.source.address,
                 next_hop: route.next_hop.address,
-                state: match () {
-                    () if route.preference.is_none() => "rejected",
-                    () if !route.is_eligible() => "unreachable",
-                    () if *is_stale => "stale",
-                    () => "usable",
-                }
-                .into(),
+                state: String::from(if route.preference.is_none() {
+                    "rejected"
+                } else if !route.is_eligible() {
+                    "unreachable"
+                } else if route.source.is_stale.get() {
+                    "stale"
+                } else {
+                    "usable"
+                }),
                 local_pref: preferences.as_ref().map_or(route.preference, |all| all.of(route)),
                 as_path: attributes.as_path.to_string(),
                 origin: attributes.origin,
@@ -233,14 +241,13 @@ impl Speaker {
     /// Why the longest prefix that holds `asked` goes the way that it does.
     pub fn explain(&self, asked: Prefix) -> Option<Explanation> {
         let (prefix, paths) = self.table.longest_match(asked)?;
-        let satellite = self
-            .satellite
-            .as_ref()
-            .filter(|_| paths.iter().any(|path| path.route.is_by_satellite()));
-        let (preferences, study) = (
-            satellite.map(|each| each.preferences(prefix, paths)),
-            satellite.and_then(|each| each.studies.get(&prefix)),
-        );
+        let satellite = if paths.iter().any(|path| path.route.is_by_satellite()) {
+            self.satellite.as_ref()
+        } else {
+            None
+        };
+        let preferences = satellite.map(|each| each.preferences(prefix, paths));
+        let study = satellite.and_then(|each| each.studies.get(&prefix));
         let decided = decision::choose(paths, |route| {
             preferences.as_ref().map_or(route.preference, |all| all.of(route))
         });

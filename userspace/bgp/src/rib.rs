@@ -9,7 +9,7 @@ use std::{
 };
 
 use orbway_routes::Target;
-use orbway_wire::NodeId;
+use orbway_wire::{NodeId, ip::Family};
 use smallvec::SmallVec;
 
 use crate::{Asn, packet::Attributes, policy::Relation};
@@ -36,6 +36,7 @@ pub enum Kind {
     Satellite(NodeId),
 }
 
+/// A session, or this speaker. All paths that came from it share it, so one store marks them all.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Source {
     pub peer: PeerId,
@@ -43,6 +44,27 @@ pub struct Source {
     pub address: IpAddr,
     pub asn: Asn,
     pub router_id: Ipv4Addr,
+    /// Whether the session has ended, and its peer is expected back (RFC 4724).
+    pub is_stale: Cell<bool>,
+    /// By family, whether its paths are to be removed. A sweep does that.
+    pub is_withdrawn: Cell<[bool; 2]>,
+}
+
+impl Source {
+    pub fn new(
+        peer: PeerId,
+        kind: Kind,
+        address: IpAddr,
+        asn: Asn,
+        router_id: Ipv4Addr,
+    ) -> Rc<Self> {
+        let (is_stale, is_withdrawn) = Default::default();
+        Rc::new(Self { peer, kind, address, asn, router_id, is_stale, is_withdrawn })
+    }
+
+    pub fn has_withdrawn(&self, family: Family) -> bool {
+        self.is_withdrawn.get()[family as usize]
+    }
 }
 
 /// How a next hop is reached.
@@ -102,8 +124,13 @@ pub struct Path {
     /// Ours.
     pub own_id: u16,
     pub is_best: bool,
-    /// Whether its session has ended, and its sender is expected back.
-    pub is_stale: bool,
+}
+
+/// Which of a peer's paths.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Which {
+    All,
+    Stale,
 }
 
 pub type Paths = SmallVec<[Path; 1]>;

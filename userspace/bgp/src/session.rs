@@ -1,25 +1,29 @@
 //! A peer's connections, and the state machine of RFC 4271 section 8.
 
 use std::{
-    net::IpAddr,
+    net::{IpAddr, Ipv4Addr},
     rc::Rc,
     time::{Duration, Instant},
 };
 
-use orbway_wire::{NodeId, ip::Family};
+use orbway_wire::NodeId;
 use tracing::info;
 
 use crate::{
     Dial, Event, Resolver, Speaker,
     config::{AddPathMode, Neighbor, PORT},
-    export::RibOut,
     packet::{AddPath, FAMILIES, Format, GracefulRestart, Message, Notification, Open},
     policy::Filter,
-    rib::{Kind, PeerId, Source},
+    rib::{Kind, PeerId, Source, Which},
+    rib_out::RibOut,
+    tasks::Task,
 };
 
-/// How long a peer has for its OPEN, and a connection for being made.
-const PATIENCE: [Duration; 2] = [Duration::from_secs(240), Duration::from_secs(30)];
+/// How long a peer has for its OPEN.
+const OPEN_TIMEOUT: Duration = Duration::from_secs(240);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+/// A session that has lasted this long resets the count of failures.
+const STABLE_TIME: Duration = Duration::from_secs(30);
 /// A connection that is older than this was not made at the same time as a new one.
 const COLLISION_WINDOW: Duration = Duration::from_secs(5);
 /// How long a peer may take nothing that is sent to it (RFC 9687).
@@ -80,7 +84,9 @@ pub struct Peer {
     pub exports_nothing: bool,
     /// At most one each way.
     pub connections: Vec<Connection>,
+    /// Its latest session, and the earlier ones that may still have stale paths.
     pub source: Rc<Source>,
+    pub earlier_sources: Vec<Rc<Source>>,
     pub rib_out: RibOut,
     /// Its paths, and those of them that are accepted.
     pub counts: [usize; 2],
@@ -100,16 +106,10 @@ pub struct Peer {
 
 impl Peer {
     pub fn new(id: PeerId, config: Neighbor, kind: Kind, now: Instant) -> Self {
-        let source = Source {
-            peer: id,
-            kind,
-            address: config.address,
-            asn: config.asn,
-            router_id: [0; 4].into(),
-        };
         Self {
             node: if let Kind::Satellite(node) = kind { Some(node) } else { None },
-            source: source.into(),
+            source: Source::new(id, kind, config.address, config.asn, Ipv4Addr::UNSPECIFIED),
+            earlier_sources: Vec::new(),
             is_loading: [true; 2],
             exports_nothing: false,
             // Time for the route to a BGP-S peer to be installed.
@@ -151,6 +151,7 @@ impl Peer {
         timers
             .chain([
                 self.stale_until,
+                self.rib_out.interrupted_at,
                 self.should_dial().then_some(self.dial_at.max(self.idle_until)),
             ])
             .flatten()
@@ -173,8 +174,9 @@ impl Speaker {
 
     fn add_connection(&mut self, peer: PeerId, is_outgoing: bool, now: Instant) -> ConnectionId {
         self.serial = self.serial.wrapping_add(1);
-        let (id, state, expires) =
-            (ConnectionId(peer, self.serial), State::Connect, Some(now + PATIENCE[1]));
+        let id = ConnectionId(peer, self.serial);
+        let state = State::Connect;
+        let expires = Some(now + CONNECT_TIMEOUT);
         let connection = Connection {
             id,
             is_outgoing,
@@ -214,7 +216,8 @@ impl Speaker {
     }
 
     fn own_open(&self, peer: &Peer) -> Open {
-        let (config, has_restarted) = (&peer.config, self.deferred_until.is_some());
+        let config = &peer.config;
+        let has_restarted = self.deferred_until.is_some();
         let forwarding =
             FAMILIES.map(|family| config.has(family).then_some(has_restarted || peer.sessions > 0));
         let add_path = AddPath {
@@ -243,8 +246,9 @@ impl Speaker {
     pub fn connected(&mut self, id: ConnectionId, locals: Locals, now: Instant) {
         let open = self.peers.get(&id.0).map(|peer| self.own_open(peer));
         if let Some((connection, open)) = self.connection(id).zip(open) {
-            (connection.state, connection.locals, connection.expires) =
-                (State::OpenSent, locals, Some(now + PATIENCE[0]));
+            connection.state = State::OpenSent;
+            connection.locals = locals;
+            connection.expires = Some(now + OPEN_TIMEOUT);
             connection.send(&Message::Open(open));
         }
     }
@@ -260,7 +264,7 @@ impl Speaker {
         for id in connections.map(|connection| connection.id).collect::<Vec<_>>() {
             self.end(id, End::Sent(notification.clone()), now);
         }
-        self.remove_paths(peer, [true; 2], false, now);
+        self.withdraw_paths(peer, [true; 2], Which::All, now);
     }
 
     pub(crate) fn end(&mut self, id: ConnectionId, end: End, now: Instant) {
@@ -292,7 +296,7 @@ impl Speaker {
             peer.last_error = Some(cause.clone());
         }
         // A session that keeps failing is tried less and less often.
-        peer.failures = if connection.state == State::Established && now > peer.since + PATIENCE[1]
+        peer.failures = if connection.state == State::Established && now > peer.since + STABLE_TIME
         {
             0
         } else {
@@ -305,21 +309,25 @@ impl Speaker {
             return;
         }
         info!("BGP session with {} is down: {cause}", peer.config.address);
-        (peer.rib_out, peer.since) = (RibOut::default(), now);
+        peer.rib_out = RibOut::default();
+        peer.since = now;
         // A restart is not undone because its two connections crossed.
         if is_collision && peer.stale_until.is_some() {
-            return self.mark_stale(id.0);
+            return peer.source.is_stale.set(true);
         }
         let is_helper = matches!(end, End::Lost(_)) && peer.config.graceful_restart != Some(false);
-        let restart =
-            connection.open.and_then(|open| open.restart).filter(|_| is_helper).unwrap_or_default();
+        let restart = match connection.open {
+            Some(open) if is_helper => open.restart.unwrap_or_default(),
+            _ => GracefulRestart::default(),
+        };
         let kept = restart.forwarding.map(|state| state.is_some());
         peer.stale_until =
             kept.contains(&true).then(|| now + Duration::from_secs(restart.seconds.into()));
         // What was stale from a restart before this one goes.
-        self.remove_paths(id.0, [true; 2], true, now);
-        self.remove_paths(id.0, kept.map(|is_kept| !is_kept), false, now);
-        self.mark_stale(id.0);
+        let source = Rc::clone(&peer.source);
+        self.withdraw_paths(id.0, [true; 2], Which::Stale, now);
+        self.withdraw_paths(id.0, kept.map(|is_kept| !is_kept), Which::All, now);
+        source.is_stale.set(true);
         if matches!(&end, End::Sent(why) if *why == Notification::HOLD_TIMER_EXPIRED) {
             self.report_timeout(id.0, now);
         }
@@ -371,7 +379,7 @@ impl Speaker {
                 self.handle_update(id.0, update, resolver, now).map_err(End::Sent)?
             }
             (State::Established, Message::RouteRefresh(Some(family))) => {
-                self.send_all_again(id.0, family)
+                self.start_sweep([Task::Resend(id.0, family)], now)
             }
             (State::Established, Message::Poll(poll)) if is_satellite => {
                 self.handle_poll(id.0, poll, now)
@@ -394,16 +402,14 @@ impl Speaker {
         let Some(peer) = self.peers.get(&id.0) else { return Ok(()) };
         let own = self.own_open(peer);
         let families = [0, 1].map(|family| own.families[family] && open.families[family]);
-        match () {
-            () if open.asn != peer.config.asn => return Err(Notification::BAD_PEER_AS),
-            () if open.id.is_unspecified() || (open.id, open.asn) == (own.id, own.asn) => {
-                return Err(Notification::BAD_IDENTIFIER);
-            }
-            () if matches!(open.hold_time, 1 | 2) => return Err(Notification::BAD_HOLD_TIME),
-            () if families == [false; 2] || (own.is_satellite && !open.is_satellite) => {
-                return Err(Notification::UNSUPPORTED_CAPABILITY);
-            }
-            () => {}
+        if open.asn != peer.config.asn {
+            return Err(Notification::BAD_PEER_AS);
+        } else if open.id.is_unspecified() || (open.id, open.asn) == (own.id, own.asn) {
+            return Err(Notification::BAD_IDENTIFIER);
+        } else if matches!(open.hold_time, 1 | 2) {
+            return Err(Notification::BAD_HOLD_TIME);
+        } else if families == [false; 2] || (own.is_satellite && !open.is_satellite) {
+            return Err(Notification::UNSUPPORTED_CAPABILITY);
         }
         self.resolve_collisions(id, &own, &open, now)?;
         let Some(connection) = self.connection(id) else { return Ok(()) };
@@ -416,10 +422,11 @@ impl Speaker {
         connection.formats = [format(&open, &own), format(&own, &open)];
         connection.hold_time = Some(Duration::from_secs(own.hold_time.min(open.hold_time).into()))
             .filter(|time| !time.is_zero());
-        connection.expires = Some(now + connection.hold_time.unwrap_or(PATIENCE[0]));
+        connection.expires = Some(now + connection.hold_time.unwrap_or(OPEN_TIMEOUT));
         connection.keepalive_at = connection.hold_time.map(|time| now + time / 3);
-        (connection.state, connection.families, connection.open) =
-            (State::OpenConfirm, families, Some(open));
+        connection.state = State::OpenConfirm;
+        connection.families = families;
+        connection.open = Some(open);
         connection.send(&Message::Keepalive);
         Ok(())
     }
@@ -466,19 +473,19 @@ impl Speaker {
         let (Some(open), families) = (connection.open.clone(), connection.families) else { return };
         let Some(peer) = self.peers.get_mut(&id.0) else { return };
         info!("BGP session with {} is up", peer.config.address);
-        peer.source = Rc::new(Source { router_id: open.id, ..Source::clone(&peer.source) });
-        (peer.since, peer.sessions) = (now, peer.sessions + 1);
+        let source =
+            Source::new(id.0, peer.source.kind, peer.source.address, peer.source.asn, open.id);
+        peer.earlier_sources.push(std::mem::replace(&mut peer.source, source));
+        peer.earlier_sources.retain(|source| Rc::strong_count(source) > 1);
+        peer.since = now;
+        peer.sessions += 1;
         peer.is_loading = families.map(|is_agreed| is_agreed && open.restart.is_some());
         peer.stale_until = peer.stale_until.map(|_| now + STALE_TIME);
         peer.rib_out = RibOut::starting(families);
         let kept = open.restart.unwrap_or_default().forwarding;
-        self.remove_paths(
-            id.0,
-            [0, 1].map(|family| !families[family] || kept[family] != Some(true)),
-            true,
-            now,
-        );
-        FAMILIES.into_iter().for_each(|family: Family| self.queue_all(id.0, family));
+        let lost = [0, 1].map(|family| !families[family] || kept[family] != Some(true));
+        self.withdraw_paths(id.0, lost, Which::Stale, now);
+        self.start_sweep([Task::Export(id.0)], now);
     }
 
     pub(crate) fn run_peer_timers(&mut self, id: PeerId, now: Instant) {
@@ -518,9 +525,11 @@ impl Speaker {
             let connection = self.add_connection(id, true, now);
             self.events.push_back(Event::Dial(connection, dial));
         }
-        ended.into_iter().for_each(|(connection, end)| self.end(connection, end, now));
+        for (connection, end) in ended {
+            self.end(connection, end, now);
+        }
         if has_given_up {
-            self.remove_paths(id, [true; 2], true, now);
+            self.withdraw_paths(id, [true; 2], Which::Stale, now);
         }
     }
 }

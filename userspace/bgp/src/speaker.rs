@@ -19,6 +19,7 @@ use crate::{
     rib::{self, DEFAULT_PREFERENCE, Kind, NextHop, Paths, PeerId, Route, Source},
     satellite::Satellite,
     session::Peer,
+    tasks::{Sweeps, Task},
 };
 
 /// Finds how an address is reached by routes that are not BGP's.
@@ -74,6 +75,7 @@ pub struct Speaker {
     pub(crate) satellite: Option<Satellite>,
     /// The prefixes whose forwarding may have changed.
     pub(crate) changed: VecDeque<Prefix>,
+    pub(crate) sweeps: Sweeps,
     pub(crate) events: VecDeque<Event>,
     /// After a restart nothing is installed or advertised until the peers have sent all, or this time.
     pub(crate) deferred_until: Option<Instant>,
@@ -111,6 +113,7 @@ impl Speaker {
             table: Default::default(),
             next_hops: Default::default(),
             changed: Default::default(),
+            sweeps: Default::default(),
             events: Default::default(),
         };
         speaker.deferred_until = has_restarted.then(|| now + speaker.restart_time() / 2);
@@ -147,10 +150,9 @@ impl Speaker {
         for &prefix in config.networks.iter().filter(|prefix| !old.networks.contains(prefix)) {
             self.set_path(NETWORKS, prefix.into(), Some(Rc::clone(&network)), now);
         }
-        self.satellite
-            .iter_mut()
-            .zip(&config.satellite)
-            .for_each(|(satellite, settings)| satellite.settings = settings.clone());
+        for (satellite, settings) in self.satellite.iter_mut().zip(&config.satellite) {
+            satellite.settings = settings.clone();
+        }
         let is_stricter =
             (old.accept_bogons, old.cluster_id) != (config.accept_bogons, config.cluster_id);
         for id in self.peers.keys().copied().collect::<Vec<_>>() {
@@ -177,16 +179,8 @@ impl Speaker {
                 self.add_peer(neighbor, kind, now);
             }
         }
-        let studied = self
-            .table
-            .iter()
-            .filter(|(_, paths)| paths.iter().any(|path| path.route.is_by_satellite()));
-        for prefix in studied
-            .take_while(|_| old.satellite != config.satellite)
-            .map(|(prefix, _)| prefix)
-            .collect::<Vec<_>>()
-        {
-            self.reselect(prefix, now);
+        if old.satellite != config.satellite {
+            self.start_sweep([Task::ReselectSatellite], now);
         }
     }
 
@@ -210,15 +204,9 @@ impl Speaker {
             Kind::Tunnel => TUNNELS,
             _ => PINS,
         };
-        let source = Source {
-            peer,
-            kind,
-            address: self.config.id().into(),
-            asn: self.config.asn,
-            router_id: self.config.id(),
-        };
+        let id = self.config.id();
         Rc::new(Route {
-            source: source.into(),
+            source: Source::new(peer, kind, id.into(), self.config.asn, id),
             next_hop,
             received,
             changed: None,
@@ -266,36 +254,33 @@ impl Speaker {
                 [common, own].into_iter().skip(usize::from(neighbor.asn == config.asn)),
             )
         };
-        let (import, export) =
-            (filter(&config.import, &neighbor.import), filter(&config.export, &neighbor.export));
+        let import = filter(&config.import, &neighbor.import);
+        let export = filter(&config.export, &neighbor.export);
         let Some(peer) = self.peers.get_mut(&id) else { return };
         let must_import =
             must_import || import != peer.import || neighbor.relation != peer.config.relation;
-        (peer.exports_nothing, peer.import, peer.export, peer.config) =
-            (export.rejects_all(), import, export, neighbor);
+        peer.exports_nothing = export.rejects_all();
+        peer.import = import;
+        peer.export = export;
+        peer.config = neighbor;
         if must_import {
-            self.import_again(id, now);
+            self.start_sweep([Task::Import(id)], now);
         }
         // What comes out the same is not sent again.
-        FAMILIES.into_iter().for_each(|family| self.queue_all(id, family));
+        self.start_sweep([Task::Export(id)], now);
     }
 
     /// Looks every next hop up again. Call it when routes that are not BGP's have changed.
     pub fn refresh_next_hops(&mut self, resolver: Resolver<'_>, now: Instant) {
         self.next_hops.retain(|_, next_hop| Rc::strong_count(next_hop) > 1);
-        let has_moved = |(&address, next_hop): (&IpAddr, &Rc<NextHop>)| {
-            (next_hop.reach.replace(resolver(address)) != next_hop.reach.get())
-                .then_some(Rc::as_ptr(next_hop))
-        };
-        let moved: std::collections::HashSet<_> =
-            self.next_hops.iter().filter_map(has_moved).collect();
-        let all = self.table.iter().take_while(|_| !moved.is_empty());
-        let affected = all.filter(|(_, paths)| {
-            paths.iter().any(|path| moved.contains(&Rc::as_ptr(&path.route.next_hop)))
-        });
-        for prefix in affected.map(|(prefix, _)| prefix).collect::<Vec<_>>() {
-            self.reselect(prefix, now);
+        let mut moved = Vec::new();
+        for (&address, next_hop) in &self.next_hops {
+            let reach = resolver(address);
+            if next_hop.reach.replace(reach) != reach {
+                moved.push(Task::Reselect(address));
+            }
         }
+        self.start_sweep(moved, now);
     }
 
     /// Ends the session with a neighbour, or with `soft` asks it to send its routes again.
@@ -326,28 +311,26 @@ impl Speaker {
     /// Ends every session in good order, so that the peers drop our routes at once.
     pub fn shut_down(&mut self, now: Instant) {
         self.leave(now);
-        self.peers
-            .keys()
-            .copied()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|id| self.remove_peer(id, &Notification::SHUTDOWN, now));
+        for id in self.peers.keys().copied().collect::<Vec<_>>() {
+            self.remove_peer(id, &Notification::SHUTDOWN, now);
+        }
     }
 
     /// When [`Self::handle_timeout`] has something to do.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let own = [self.deferred_until, self.satellite.as_ref().and_then(Satellite::deadline)];
+        let satellite = self.satellite.as_ref().and_then(Satellite::deadline);
+        let own = [self.deferred_until, satellite, self.sweeps.deadline()];
         self.peers.values().map(Peer::deadline).chain(own).flatten().min()
     }
 
     /// Does what is due. Call it after any input too.
     pub fn handle_timeout(&mut self, now: Instant) {
+        self.continue_sweep(now);
         let due =
             self.peers.iter().filter(|(_, peer)| peer.deadline().is_some_and(|time| time <= now));
-        due.map(|(&id, _)| id)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|id| self.run_peer_timers(id, now));
+        for id in due.map(|(&id, _)| id).collect::<Vec<_>>() {
+            self.run_peer_timers(id, now);
+        }
         self.run_satellite_timers(now);
         // RFC 4724, 4.1: a peer that has restarted too is not waited for.
         let has_sent_all = |peer: &Peer| {
@@ -379,7 +362,19 @@ impl Speaker {
     /// The next prefix whose forwarding may have changed, and what that is now.
     pub fn poll_route(&mut self) -> Option<(Prefix, Option<Forwarding>)> {
         let prefix = self.changed.pop_front()?;
+        if self.changed.is_empty() {
+            // A full table's worth of room is not kept.
+            self.changed.shrink_to(1024);
+        }
         Some((prefix, self.table.get(prefix).and_then(forwarding)))
+    }
+
+    /// The prefixes that follow `last`, or with `None` all, each with its route for the FIB if it has one.
+    pub fn routes_after(
+        &self,
+        last: Option<Prefix>,
+    ) -> impl Iterator<Item = (Prefix, Option<Forwarding>)> {
+        self.table.after(last).map(|(prefix, paths)| (prefix, forwarding(paths)))
     }
 
     /// Every route for the FIB. No change is waiting after this.

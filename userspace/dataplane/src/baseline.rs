@@ -89,7 +89,9 @@ impl Sink {
 
     /// Has the frame that brings the count of `cpu` to `count` passed to the kernel.
     pub fn pass_at(&self, cpu: usize, count: u64) {
-        self.delivered.all().get(cpu).into_iter().for_each(|line| line[1].write(count));
+        if let Some(line) = self.delivered.all().get(cpu) {
+            line[1].write(count);
+        }
     }
 }
 
@@ -151,7 +153,8 @@ impl Lookups {
 
     /// Adds a route to the LPM trie.
     pub fn insert(&mut self, prefix: Prefix, gateway: NodeId) -> Result<()> {
-        let (length, value) = (prefix.net().prefix_len().into(), u32::from(gateway.0));
+        let length = prefix.net().prefix_len().into();
+        let value = u32::from(gateway.0);
         match prefix.net().addr() {
             IpAddr::V4(v4) => self.v4.insert(&Key::new(length, v4.octets()), value, 0)?,
             IpAddr::V6(v6) => self.v6.insert(&Key::new(length, v6.octets()), value, 0)?,
@@ -177,8 +180,24 @@ impl Lookups {
         ingress: IfIndex,
         count: usize,
     ) -> Result<Duration> {
-        self.progress.iter().for_each(|word| word.write(0));
+        for word in self.progress.iter() {
+            word.write(0);
+        }
         look_up_next(self.object.xdp(&method.program(family))?, ingress, count)
+    }
+
+    /// Looks up every address once. Returns the time that took and the sum of the gateways' ids.
+    #[deprecated(note = "use `time`, and `answers` to check each lookup")]
+    pub fn run(
+        &mut self,
+        method: Method,
+        family: Family,
+        ingress: IfIndex,
+    ) -> Result<(Duration, u64)> {
+        let count = self.addresses.all().len();
+        let mean = self.time(method, family, ingress, count)?;
+        let [_, sum] = &*self.progress;
+        Ok((mean * count as u32, sum.read()))
     }
 
     /// The gateway that `method` finds for each address.

@@ -60,14 +60,18 @@ impl Dataplane {
                     0,
                 );
             }
-            if let Some(field) = bytes.last_chunk_mut().filter(|_| self.spec.fecf) {
+            if self.spec.fecf
+                && let Some(field) = bytes.last_chunk_mut()
+            {
                 let codes = &self.tables.fecf;
                 *field = codes.of_data(codes.of_data_start(ONLY_IDLE_DATA)).to_be_bytes();
             }
             bytes
         };
         let frames: Vec<Vec<u8>> = frames.into_iter().map(frame).collect();
-        if let Some(sender) = self.sender.as_ref().filter(|_| !frames.is_empty()) {
+        if !frames.is_empty()
+            && let Some(sender) = self.sender.as_ref()
+        {
             sender.send_all(&frames)?;
             self.publish_ports();
         }

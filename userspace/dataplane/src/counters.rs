@@ -62,12 +62,12 @@ impl Dataplane {
 
     /// The counters of every label, far gateway and session.
     pub fn path_counts(&self) -> Result<BTreeMap<PathKey, Traffic>> {
-        self.paths.traffic()
+        self.paths.lock().traffic()
     }
 
     /// Those of one session.
     pub fn session_count(&self, session: SessionId) -> Result<Traffic> {
         let entry = self.tables.sessions[usize::from(session.0)].get();
-        entry.map_or(Ok(Traffic::default()), |entry| self.paths.traffic_at(entry.path))
+        entry.map_or(Ok(Traffic::default()), |entry| self.paths.lock().traffic_at(entry.path))
     }
 }

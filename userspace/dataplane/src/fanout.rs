@@ -79,8 +79,7 @@ impl Fanouts {
 
     /// Returns when every packet that is being processed now has left.
     pub fn wait_for_packets(&self) -> Result<()> {
-        let empty = device_map(&[])?;
-        sys::set_inner_maps(&self.outer, [(FanoutSlot::EMPTY.0.into(), &empty)])
+        sys::wait_for_packets(&self.outer)
     }
 }
 

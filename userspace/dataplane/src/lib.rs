@@ -19,6 +19,7 @@ mod paths;
 mod ports;
 mod probe;
 mod queues;
+mod route_writer;
 mod slow;
 pub mod space;
 mod spec;
@@ -28,7 +29,7 @@ mod trace;
 mod tunnels;
 mod wiring;
 
-use std::{collections::BTreeMap, os::fd::AsFd};
+use std::{collections::BTreeMap, os::fd::AsFd, sync::Arc};
 
 use aya::maps::{DevMap, HashMap, MapData};
 use orbway_kernel::{Interface, Netlink, PacketSocket, XdpMode};
@@ -36,7 +37,7 @@ use orbway_wire::{
     NodeId, Port, PortSet,
     counters::Links,
     stage::StageCounts,
-    tables::{Device, GroupKey, NeighbourKey, Tables, interface_slot},
+    tables::{Device, GroupKey, Tables, interface_slot},
 };
 
 pub use crate::{
@@ -44,11 +45,12 @@ pub use crate::{
     control::{Heard, Inbox},
     counters::PortCounts,
     error::{Error, Result},
-    forwarding::{Action, Group},
+    forwarding::Group,
     paths::PathKey,
     ports::PortPlan,
     probe::{Fate, TestRun, Verdict},
     queues::Classes,
+    route_writer::{Action, RouteWriter},
     slow::SlowSocket,
     spec::{Framing, NodeSpec, PackingOptions, PortKind, PortSpec, XdpChoice},
     stages::{Gap, PackingCounts},
@@ -58,10 +60,9 @@ pub use crate::{
 };
 use crate::{
     fanout::Fanouts,
-    fib::Fib,
     mapped::Mapped,
     object::{Object, Program},
-    paths::Paths,
+    paths::{Paths, SharedPaths},
     queues::Capacity,
     spec::Surroundings,
     sys::Plain,
@@ -120,7 +121,7 @@ pub struct Dataplane {
     has_predecessor: bool,
     object: Object,
     wiring: Wiring,
-    tables: Mapped<Tables>,
+    tables: Arc<Mapped<Tables>>,
     links: Mapped<Links>,
     /// The satellite ports that have a carrier and take our frames.
     carrying: PortSet,
@@ -128,10 +129,9 @@ pub struct Dataplane {
     /// Sends on the control interface.
     sender: Option<PacketSocket>,
     devices: DevMap<MapData>,
-    neighbours: HashMap<MapData, Plain<NeighbourKey>, u64>,
     groups: HashMap<MapData, Plain<GroupKey>, u16>,
     fanouts: Fanouts,
-    paths: Paths,
+    paths: SharedPaths,
     tunnels: Tunnels,
     stage_counts: Mapped<StageCounts>,
     classes: Option<Classes>,
@@ -140,8 +140,7 @@ pub struct Dataplane {
     /// The ports that the link plan leaves idle, and those that can send although they are silent.
     unscheduled: PortSet,
     one_way: PortSet,
-    fib: Fib,
-    next_hops: forwarding::NextHops,
+    route_writer: RouteWriter,
 }
 
 impl Dataplane {
@@ -154,9 +153,22 @@ impl Dataplane {
         let surroundings = wiring.surroundings()?;
         let predecessor = wiring.take_predecessor();
         let mut object = Object::for_node(&spec, surroundings, &predecessor)?;
+        let tables = Arc::new(Mapped::new(&object.data("tables")?)?);
+        let paths = SharedPaths::new(Paths::adopt(
+            &object.data("paths_v1")?,
+            &object.data("leases")?,
+            object.take("traffic_v1")?,
+        )?);
         let mut dataplane = Self {
+            route_writer: RouteWriter::new(
+                &spec,
+                &wiring,
+                &mut object,
+                Arc::clone(&tables),
+                paths.clone(),
+            )?,
             has_predecessor: !predecessor.is_empty(),
-            tables: Mapped::new(&object.data("tables")?)?,
+            tables,
             links: Mapped::new(&object.data("links_v1")?)?,
             carrying: PortSet::default(),
             plan: PortPlan::default(),
@@ -166,14 +178,9 @@ impl Dataplane {
                 .map(|pair| PacketSocket::sender(pair.outer.index))
                 .transpose()?,
             devices: object.take("devices")?,
-            neighbours: object.take("neighbours")?,
             groups: object.take("groups")?,
             fanouts: Fanouts::new(object.data("fanouts")?),
-            paths: Paths::adopt(
-                &object.data("paths_v1")?,
-                &object.data("leases")?,
-                object.take("traffic_v1")?,
-            )?,
+            paths,
             tunnels: Tunnels {
                 shared: Mapped::new(&object.data("tunnels")?)?,
                 slots: BTreeMap::new(),
@@ -183,8 +190,6 @@ impl Dataplane {
             capacities: Default::default(),
             unscheduled: PortSet::default(),
             one_way: PortSet::default(),
-            fib: Fib::new(object.data("fib")?),
-            next_hops: forwarding::NextHops::default(),
             spec,
             object,
             wiring,
@@ -229,7 +234,8 @@ impl Dataplane {
     /// daemon left that this node does not use.
     pub fn activate(&mut self) -> Result<()> {
         // What the ports' programs send to comes first.
-        let (wiring, mut attachments) = (&self.wiring, Vec::new());
+        let wiring = &self.wiring;
+        let mut attachments = Vec::new();
         if let Some(pair) = &wiring.copier {
             attachments.push((&pair.inner, XdpMode::Native, Program::copying(&self.spec)));
         }
@@ -268,7 +274,7 @@ impl Dataplane {
         for pair in adapters().filter(|pair| pair.inner.xdp.is_some()) {
             self.wiring.netlink.set_xdp(&pair.inner, XdpMode::Native, None)?;
         }
-        self.paths.forget_unclaimed();
+        self.paths.lock().forget_unclaimed();
         self.wiring.commit(&self.spec)
     }
 
@@ -300,5 +306,14 @@ impl Dataplane {
     /// The reader of the programs' log, if [`NodeSpec::trace`] is on.
     pub fn tracer(&mut self) -> Result<Option<Tracer>> {
         self.spec.trace.then(|| Tracer::new(self.object.ebpf_mut())).transpose()
+    }
+}
+
+// What it shares with its route writers is atomic words, or is behind locks.
+impl std::panic::UnwindSafe for Dataplane {}
+
+impl AsRef<RouteWriter> for Dataplane {
+    fn as_ref(&self) -> &RouteWriter {
+        &self.route_writer
     }
 }

@@ -3,6 +3,7 @@
 use std::{
     cell::RefCell,
     os::fd::AsFd,
+    path::PathBuf,
     sync::{LazyLock, OnceLock},
 };
 
@@ -96,6 +97,23 @@ pub fn loader<'a>() -> EbpfLoader<'a> {
 thread_local! {
     /// Making a loader parses the kernel's BTF, which takes longer than all the rest of a start.
     static NODE_LOADER: RefCell<EbpfLoader<'static>> = RefCell::new(loader());
+    /// The same for nodes that have no stages. It is told where their unused one is pinned.
+    static STAGELESS_LOADER: RefCell<EbpfLoader<'static>> = RefCell::new(loader());
+}
+
+/// A map has at least one entry, and a stage takes half a mebibyte. So all nodes of a thread that
+/// have no stages share one that they never use. The first to be loaded makes it, at this path.
+fn unused_stage() -> Result<PathBuf> {
+    static PINS: OnceLock<DetachedMount> = OnceLock::new();
+    let pins = match PINS.get() {
+        Some(pins) => pins,
+        None => {
+            let pins = DetachedMount::new("bpf")?;
+            PINS.get_or_init(|| pins)
+        }
+    };
+    // Each thread has its own, so that two never race to make it.
+    Ok(pins.path(&format!("{:?}", std::thread::current().id())))
 }
 
 impl Object {
@@ -176,8 +194,12 @@ impl Object {
                 .map_max_entries("AYA_LOGS", 1 << 20);
         };
         if shared.is_empty() {
-            return NODE_LOADER.with_borrow_mut(|loader| {
+            let cached = if stages == 0 { &STAGELESS_LOADER } else { &NODE_LOADER };
+            return cached.with_borrow_mut(|loader| {
                 configure(loader);
+                if stages == 0 {
+                    loader.map_pin_path("stages_v1", unused_stage()?);
+                }
                 Ok(Self(loader.load(bytes)?))
             });
         }

@@ -1,6 +1,9 @@
 //! The slots that hold the counters of labels, far gateways and sessions.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
 
 use aya::maps::{MapData, PerCpuArray, PerCpuValues};
 use orbway_kernel::Context;
@@ -63,6 +66,20 @@ impl PathKey {
     }
 }
 
+/// The slots, for the data plane and its [`RouteWriter`](crate::RouteWriter) alike.
+#[derive(Clone)]
+pub struct SharedPaths(Arc<Mutex<Paths>>);
+
+impl SharedPaths {
+    pub fn new(paths: Paths) -> Self {
+        Self(Arc::new(Mutex::new(paths)))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, Paths> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
 pub struct Paths {
     shared: Mapped<Path>,
     /// By slot, on a gateway.
@@ -82,7 +99,8 @@ impl Paths {
         traffic: PerCpuArray<MapData, Plain<Traffic>>,
     ) -> Result<Self> {
         let shared = Mapped::<Path>::new(shared)?;
-        let (mut used, mut free) = (BTreeMap::new(), VecDeque::new());
+        let mut used = BTreeMap::new();
+        let mut free = VecDeque::new();
         for (index, path) in shared.all().iter().enumerate().skip(RESERVED.into()) {
             match PathKey::unpack(path.owner.read()) {
                 Some(key) => drop(used.insert(key, (PathSlot(index as u16), 0))),
@@ -162,7 +180,9 @@ impl Paths {
 
     pub fn traffic_at(&self, slot: PathSlot) -> Result<Traffic> {
         let mut total = Traffic::default();
-        self.traffic.get(&slot.0.into(), 0)?.iter().for_each(|cpu| total += cpu.0);
+        for cpu in self.traffic.get(&slot.0.into(), 0)?.iter() {
+            total += cpu.0;
+        }
         Ok(total)
     }
 

@@ -35,16 +35,20 @@ impl Dataplane {
                 PortKind::Host => self.spec.ip_mtu(),
                 _ => wired.longest_packet(),
             };
-            let (ends, source) = (&self.tables.ports[port.index()], mac.unwrap_or(Mac::ZERO));
+            let ends = &self.tables.ports[port.index()];
+            let source = mac.unwrap_or(Mac::ZERO);
             ends.own.set(Station { mac: source, mtu });
             if let Some(spec) = self.spec.ports.iter().find(|spec| spec.port == port) {
                 let ether_type = self.spec.ether_type.into();
                 let ethernet = Ethernet { destination: spec.peer, source, ether_type };
                 let LinkStart(words) = LinkStart::new(ethernet, self.spec.spacecraft);
-                ends.link_start.iter().zip(words).for_each(|(cell, word)| cell.write(word));
+                for (cell, word) in ends.link_start.iter().zip(words) {
+                    cell.write(word);
+                }
             }
         }
         self.carrying = up;
+        self.route_writer.set_ports(&self.wiring.ports);
         self.publish_ports();
     }
 
@@ -74,7 +78,8 @@ impl Dataplane {
     /// Says which ports the link plan leaves idle, and which can send although they are silent.
     pub fn schedule_ports(&mut self, idle: PortSet, one_way: PortSet) {
         if (self.unscheduled, self.one_way) != (idle, one_way) {
-            (self.unscheduled, self.one_way) = (idle, one_way);
+            self.unscheduled = idle;
+            self.one_way = one_way;
             self.publish_ports();
         }
     }

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use aya::programs::{TestRun as _, TestRunOptions};
-use etherparse::PacketBuilder;
+use orbway_packet::{Addresses, IpPacket};
 use orbway_wire::{
     DropReason, Label, Mac, NodeId, PassReason, Port,
     counters::Bank,
@@ -93,7 +93,7 @@ impl Dataplane {
         let mut fates = Vec::with_capacity(addresses.len());
         for &address in addresses {
             let mut input = vec![0; METADATA];
-            test_packet(address, &mut input);
+            input.extend(test_packet(address));
             let run = self.run(Port::HOST, &input, METADATA)?;
             // The metadata moves with the packet's start.
             let packet = run.packet.get(METADATA..).unwrap_or_default();
@@ -131,14 +131,17 @@ impl Dataplane {
 }
 
 /// Appends an empty UDP datagram from a documentation address to the discard port.
-fn test_packet(destination: IpAddr, out: &mut Vec<u8>) {
-    let link = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 1], [2, 0, 0, 0, 0, 2]);
-    let ip = match destination {
-        IpAddr::V4(v4) => link.ipv4(Ipv4Addr::new(192, 0, 2, 1).octets(), v4.octets(), 64),
-        IpAddr::V6(v6) => {
-            link.ipv6(Ipv6Addr::new(0x2001, 0xDB8, 0, 0, 0, 0, 0, 1).octets(), v6.octets(), 64)
+fn test_packet(destination: IpAddr) -> Vec<u8> {
+    let addresses = match destination {
+        IpAddr::V4(destination) => {
+            Addresses::V4 { source: Ipv4Addr::new(192, 0, 2, 1), destination }
+        }
+        IpAddr::V6(destination) => {
+            Addresses::V6 { source: Ipv6Addr::new(0x2001, 0xDB8, 0, 0, 0, 0, 0, 1), destination }
         }
     };
-    // An empty payload is never too long, and a vector never refuses a write.
-    let _ = ip.udp(9, 9).write(out, &[]);
+    // An empty payload is never too long.
+    IpPacket::udp(addresses, 9, 9, &[])
+        .to_frame(Mac([2, 0, 0, 0, 0, 1]), Mac([2, 0, 0, 0, 0, 2]))
+        .unwrap_or_default()
 }

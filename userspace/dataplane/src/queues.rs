@@ -96,7 +96,8 @@ impl Dataplane {
 
     /// Says whether the frames that arrive with `incoming` are of a path with a reservation.
     pub fn set_reserved_label(&mut self, incoming: Label, is_reserved: bool) {
-        let (word, bit) = (&self.tables.reserved[usize::from(incoming.0) / 64], incoming.0 % 64);
+        let word = &self.tables.reserved[usize::from(incoming.0) / 64];
+        let bit = incoming.0 % 64;
         word.write(word.read() & !(1 << bit) | u64::from(is_reserved) << bit);
     }
 
@@ -138,7 +139,8 @@ impl Dataplane {
         let Capacity { mbps: Some(mbps), reserved_mbps } = self.capacities[port.index()] else {
             return;
         };
-        let (admission, pace) = (&self.tables.admission[port.index()], Pace::of_mbps(mbps));
+        let admission = &self.tables.admission[port.index()];
+        let pace = Pace::of_mbps(mbps);
         self.tables.ports[port.index()].pace.set(pace);
         let congested =
             pace.time(u64::from(self.spec.congestion) * u64::from(self.spec.frame_length));

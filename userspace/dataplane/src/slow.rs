@@ -64,7 +64,8 @@ impl SlowSocket {
         let Rings { fill_ring: fill, rx_ring: Some(rx), .. } = rings else {
             return Err(refused("it has no ring"));
         };
-        let (received, bundler) = (HeapSlab::with_capacity(BATCH), Bundler::open(interface)?);
+        let received = HeapSlab::with_capacity(BATCH);
+        let bundler = Bundler::open(interface)?;
         let mut socket = Self { rx, fill, received, bundler, socket, memory };
         socket.refill(RING as usize);
         Ok(Some(socket))

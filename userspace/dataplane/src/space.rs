@@ -20,7 +20,7 @@ use orbway_kernel::{Context, IfIndex, Netlink, VethEnd, XdpMode};
 use orbway_wire::{
     Mac,
     shared::{Shared, Word},
-    space::{ENVELOPE, Emulator, LONGEST, Tag},
+    space::{ENVELOPE, Emulator, MAX_FRAME, Tag},
 };
 use zerocopy::FromBytes;
 
@@ -49,14 +49,15 @@ pub struct Releaser(UdpSocket);
 impl Releaser {
     /// Returns how many could not be sent.
     pub fn send(&self, frames: &[Vec<u8>]) -> usize {
-        const MOST: (usize, usize) = (64, 65_000);
+        const MAX_SEGMENTS: usize = 64;
+        const MAX_OCTETS: usize = 65_000;
         let runs = frames.chunk_by(|a, b| a.len() == b.len());
         let fails = |segments: &&[Vec<u8>]| {
             let parts: Vec<IoSlice> = segments.iter().map(|frame| IoSlice::new(frame)).collect();
             let length = [ControlMessage::UdpGsoSegments(&(segments[0].len() as u16))];
             sendmsg::<()>(self.0.as_raw_fd(), &parts, &length, MsgFlags::empty(), None).is_err()
         };
-        runs.flat_map(|run| run.chunks((MOST.1 / run[0].len()).clamp(1, MOST.0)))
+        runs.flat_map(|run| run.chunks((MAX_OCTETS / run[0].len()).clamp(1, MAX_SEGMENTS)))
             .filter(fails)
             .map(<[_]>::len)
             .sum()
@@ -90,9 +91,10 @@ impl Space {
         let mut object = Object::load(loader, &SPACE, &[])?;
         // Sent straight from each jack, frames would make the node's port fill a pool of pages.
         let netlink = Netlink::open()?;
-        let end = |name| VethEnd::new(name, (ENVELOPE + size_of::<Tag>() + LONGEST) as u32);
+        let end = |name| VethEnd::new(name, (ENVELOPE + size_of::<Tag>() + MAX_FRAME) as u32);
         netlink.add_veth(end("release"), end("released"))?;
-        let (near, far) = (netlink.interface("release")?, netlink.interface("released")?);
+        let near = netlink.interface("release")?;
+        let far = netlink.interface("released")?;
         let program = object.program_named("space_release")?;
         netlink.set_xdp(&far, XdpMode::Native, Some(program.as_fd()))?;
         [&near, &far].into_iter().try_for_each(|end| netlink.set_up(end.index, true))?;

@@ -83,10 +83,10 @@ impl PackingOptions {
     /// The time between the ticks that find the frames that have waited long enough.
     /// `None` if that is too short for a timer.
     pub(crate) fn tick(&self) -> Option<Duration> {
-        const SHORTEST: Duration = Duration::from_micros(5);
-        const LONGEST: Duration = Duration::from_millis(1);
+        const MIN_TICK: Duration = Duration::from_micros(5);
+        const MAX_TICK: Duration = Duration::from_millis(1);
         let tick = self.flush / 4;
-        (tick >= SHORTEST).then_some(tick.min(LONGEST))
+        (tick >= MIN_TICK).then_some(tick.min(MAX_TICK))
     }
 }
 
@@ -207,7 +207,8 @@ impl NodeSpec {
 
     pub(crate) fn settings(&self, surroundings: Surroundings) -> Settings {
         let Surroundings { interface_multiplier, stages, tick } = surroundings;
-        let (options, tick) = (self.packing_options, tick.unwrap_or_default());
+        let options = self.packing_options;
+        let tick = tick.unwrap_or_default();
         // A frame leaves at the first tick after its hold, which must be within the flush time.
         let hold = if options.always_holds { options.flush } else { options.flush - tick };
         let shortest = if self.framing == Framing::Fixed { self.frame_length } else { 0 };

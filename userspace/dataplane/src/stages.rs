@@ -58,7 +58,8 @@ impl Dataplane {
         let Some(pair) = &self.wiring.pump_loop else { return Ok(()) };
         self.devices.set(Device::Loop.key(), pair.outer.index.0, None, 0)?;
         self.devices.set(Device::Clock.key(), pair.inner.index.0, None, 0)?;
-        let (filler, back) = (self.object.program(Program::Carrier)?, (pair.outer.index, None));
+        let filler = self.object.program(Program::Carrier)?;
+        let back = (pair.outer.index, None);
         let mut batches = Vec::new();
         for (&port, wired) in &self.wiring.ports {
             self.devices.set(Device::FromLoop(port).key(), wired.output().0, Some(&filler), 0)?;
@@ -98,6 +99,6 @@ impl Dataplane {
 
     /// The paths from here whose far end has granted that they be packed.
     pub fn leased_paths(&self) -> Vec<PathKey> {
-        self.paths.leased().collect()
+        self.paths.lock().leased().collect()
     }
 }

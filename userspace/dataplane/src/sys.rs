@@ -8,13 +8,17 @@ use std::{
     time::Duration,
 };
 
-use aya::maps::MapData;
+use aya::{
+    maps::{MapData, MapError},
+    sys::SyscallError,
+};
 use aya_obj::generated::{bpf_cmd, bpf_map_type, bpf_prog_info};
 use nix::time::ClockId;
 use orbway_kernel::Context;
+use orbway_wire::entry::FanoutSlot;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::Result;
+use crate::{Error, Result};
 
 /// Lets aya copy a type that `zerocopy` has shown to be plain bytes.
 #[derive(Clone, Copy)]
@@ -80,8 +84,10 @@ pub fn program_info(id: u32) -> io::Result<ProgramInfo> {
     let mut maps = vec![0_u32; 64];
     // SAFETY: all zeroes is an empty `bpf_prog_info`.
     let mut info: bpf_prog_info = unsafe { std::mem::zeroed() };
-    (info.nr_map_ids, info.map_ids) = (maps.len() as u32, maps.as_mut_ptr() as u64);
-    let (fd, length) = (program.as_raw_fd(), size_of_val(&info) as u32);
+    info.nr_map_ids = maps.len() as u32;
+    info.map_ids = maps.as_mut_ptr() as u64;
+    let fd = program.as_raw_fd();
+    let length = size_of_val(&info) as u32;
     let mut attributes = GetInfo { fd, length, info: (&raw mut info) as u64 };
     // SAFETY: `info` and `maps` are live, and as long as the attributes say.
     unsafe { bpf(bpf_cmd::BPF_OBJ_GET_INFO_BY_FD, &mut attributes)? };
@@ -138,4 +144,27 @@ pub fn set_inner_maps<'a>(
     // SAFETY: `keys` and `values` are live, and hold `count` items of the map's sizes.
     unsafe { bpf(bpf_cmd::BPF_MAP_UPDATE_BATCH, &mut batch) }.to("update a map of maps")?;
     Ok(())
+}
+
+/// Names the limit of a full map, and takes the removal of an absent key as done.
+pub fn hash_map_result(
+    result: std::result::Result<(), MapError>,
+    what: &'static str,
+    limit: usize,
+) -> Result<()> {
+    match &result {
+        Err(MapError::SyscallError(SyscallError { io_error, .. })) => match io_error.raw_os_error()
+        {
+            Some(libc::ENOENT) => Ok(()),
+            Some(libc::E2BIG) => Err(Error::Full { what, limit }),
+            _ => Ok(result?),
+        },
+        _ => Ok(result?),
+    }
+}
+
+/// Returns when every packet that is being processed now has left. `fanouts` is the map of fan-outs.
+pub fn wait_for_packets(fanouts: &MapData) -> Result<()> {
+    let empty = inner_map("fanout", bpf_map_type::BPF_MAP_TYPE_DEVMAP, 8, 1, 0)?;
+    set_inner_maps(fanouts, [(FanoutSlot::EMPTY.0.into(), &empty)])
 }

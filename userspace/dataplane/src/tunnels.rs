@@ -12,7 +12,7 @@ use orbway_wire::{
 use crate::{Dataplane, Error, PathKey, Result, mapped::Mapped};
 
 /// A tunnel may send at least this many frames at once, however slow it is.
-const LEAST_BURST: u64 = 16;
+const MIN_BURST: u64 = 16;
 
 /// How the packets that enter a tunnel are sent.
 #[derive(Clone, Copy, Debug)]
@@ -45,7 +45,7 @@ impl Dataplane {
         let path = match self.tunnels.slots.get(&id) {
             Some(&path) => path,
             None => {
-                let path = self.paths.acquire(PathKey::Tunnel(id))?;
+                let path = self.paths.lock().acquire(PathKey::Tunnel(id))?;
                 let tunnel = &self.tunnels.shared.all()[usize::from(path.0)];
                 tunnel.busy_until.write(0);
                 tunnel.legs.set(Legs { first: leg, twin: None, is_numbered });
@@ -62,12 +62,14 @@ impl Dataplane {
         let (pace, burst) =
             limit.map_or((Pace(0), Duration::ZERO), |(mbps, burst)| (Pace::of_mbps(mbps), burst));
         tunnel.burst.write(
-            pace.time(LEAST_BURST * u64::from(self.spec.frame_length)).max(burst.as_nanos() as u64),
+            pace.time(MIN_BURST * u64::from(self.spec.frame_length)).max(burst.as_nanos() as u64),
         );
         tunnel.pace.set(pace);
         let old = tunnel.legs.get();
         tunnel.legs.set(Legs { first: leg, twin, is_numbered });
-        old.twin.into_iter().for_each(|(_, slot)| self.fanouts.release(slot));
+        if let Some((_, slot)) = old.twin {
+            self.fanouts.release(slot);
+        }
         Ok(())
     }
 
@@ -75,8 +77,10 @@ impl Dataplane {
     pub fn remove_tunnel(&mut self, id: TunnelId) {
         if let Some(path) = self.tunnels.slots.remove(&id) {
             let legs = self.tunnels.shared.all()[usize::from(path.0)].legs.get();
-            legs.twin.into_iter().for_each(|(_, slot)| self.fanouts.release(slot));
-            self.paths.release(path);
+            if let Some((_, slot)) = legs.twin {
+                self.fanouts.release(slot);
+            }
+            self.paths.lock().release(path);
         }
     }
 

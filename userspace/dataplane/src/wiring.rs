@@ -152,7 +152,8 @@ impl Wiring {
     pub fn survey(spec: &NodeSpec) -> Result<Self> {
         let netlink = Netlink::open()?;
         let found = netlink.interfaces()?;
-        let (mut predecessor, mut programs) = (Vec::new(), HashSet::new());
+        let mut predecessor = Vec::new();
+        let mut programs = HashSet::new();
         for port in &spec.ports {
             let interface = usable(port, spec.frame_length, &found)?;
             // Each kind of port's program holds only the maps that it uses.
@@ -160,7 +161,8 @@ impl Wiring {
                 predecessor.extend(attached::maps(interface));
             }
         }
-        let (ports, undo) = (BTreeMap::new(), Some(Vec::new()));
+        let ports = BTreeMap::new();
+        let undo = Some(Vec::new());
         Ok(Self {
             netlink,
             ports,
@@ -209,8 +211,9 @@ impl Wiring {
 
     fn add_loop(&mut self, spec: &NodeSpec) -> Result<()> {
         let pair = self.adapter(LOOP_INTERFACES, Queues::PerCpu)?;
-        let (options, clock) = (spec.packing_options, &pair.outer.name);
-        self.tick = options.tick().filter(|_| spec.packing || options.negotiates);
+        let options = spec.packing_options;
+        let clock = &pair.outer.name;
+        self.tick = if spec.packing || options.negotiates { options.tick() } else { None };
         if let Some(Err(error)) = self.tick.map(|tick| defer_receiving(clock, tick)) {
             warn!("{error}; frames will not wait to be filled, so more of the link is idle fill");
             self.tick = None;

@@ -13,9 +13,9 @@ use crate::{IfIndex, PacketSocket, Result};
 const PREFIX: usize = 10;
 const START: usize = PREFIX + ENVELOPE_LEN;
 /// The most that an IPv4 packet holds after its header and TCP's.
-const MOST_OCTETS: usize = 65_535 - 40;
+const MAX_OCTETS: usize = 65_535 - 40;
 /// One NAPI budget. A veth's ring has room for four times as many.
-const MOST_PACKETS: usize = 64;
+const MAX_PACKETS: usize = 64;
 
 /// Collects packets of one length, and sends them together.
 pub struct Bundler {
@@ -37,8 +37,9 @@ impl Bundler {
 
     /// Adds a packet, given in two parts.
     pub fn push(&mut self, [head, rest]: [&[u8]; 2]) {
-        let (length, held) = (head.len() + rest.len(), self.bytes.len() - START);
-        if length > self.each || held + length > MOST_OCTETS {
+        let length = head.len() + rest.len();
+        let held = self.bytes.len() - START;
+        if length > self.each || held + length > MAX_OCTETS {
             self.flush();
         }
         if self.count == 0 {
@@ -47,7 +48,7 @@ impl Bundler {
         self.bytes.extend_from_slice(head);
         self.bytes.extend_from_slice(rest);
         self.count += 1;
-        if length < self.each || self.count == MOST_PACKETS {
+        if length < self.each || self.count == MAX_PACKETS {
             self.flush();
         }
     }
@@ -66,7 +67,8 @@ impl Bundler {
         prefix[2..].copy_from_slice(numbers.as_flattened());
         envelope[12..15].copy_from_slice(&[0x08, 0x00, 0x45]);
         envelope[16..18].copy_from_slice(&ip_length.to_be_bytes());
-        (envelope[23], envelope[46]) = (libc::IPPROTO_TCP as u8, 5 << 4);
+        envelope[23] = libc::IPPROTO_TCP as u8;
+        envelope[46] = 5 << 4;
         if self.socket.send(&self.bytes).is_err() {
             self.refused += self.count as u64;
         }

@@ -84,7 +84,9 @@ impl From<LinkMessage> for Interface {
             tx_dropped: 0,
         };
         let is_ethernet = message.header.link_layer_type == LinkLayerType::Ether;
-        let (mut is_veth, mut link, mut namespace) = (false, None, None);
+        let mut is_veth = false;
+        let mut link = None;
+        let mut namespace = None;
         for attribute in message.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => interface.name = name,
@@ -103,7 +105,9 @@ impl From<LinkMessage> for Interface {
                 _ => {}
             }
         }
-        interface.veth_peer = link.filter(|_| is_veth).map(|peer| (peer, namespace));
+        if is_veth {
+            interface.veth_peer = link.map(|peer| (peer, namespace));
+        }
         interface
     }
 }
@@ -205,13 +209,13 @@ impl Netlink {
 
     /// Removes every veth of the namespace, all in one step.
     pub fn delete_all_veths(&self) -> Result<()> {
-        const DOOMED: u32 = 0x0B0B;
+        const DELETION_GROUP: u32 = 0x0B0B;
         let veths: Vec<_> =
             self.interfaces()?.into_iter().filter(|each| each.veth_peer.is_some()).collect();
-        veths
-            .iter()
-            .try_for_each(|veth| self.change(link(veth.index).link_group(DOOMED), "group"))?;
-        let group = LinkMessageBuilder::<LinkUnspec>::new().link_group(DOOMED).build();
+        veths.iter().try_for_each(|veth| {
+            self.change(link(veth.index).link_group(DELETION_GROUP), "group")
+        })?;
+        let group = LinkMessageBuilder::<LinkUnspec>::new().link_group(DELETION_GROUP).build();
         unless_absent(self.command(Message::DelLink(group), 0)).to("remove the veths")
     }
 
@@ -267,7 +271,7 @@ impl Netlink {
                     _ => None,
                 })?;
             let net = IpNet::new(address, message.header.prefix_len).ok();
-            net.filter(|_| message.header.index == index.0)
+            if message.header.index == index.0 { net } else { None }
         };
         self.dump(&Message::GetAddress(AddressMessage::default()), pick).to("list the addresses")
     }

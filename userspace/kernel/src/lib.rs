@@ -4,6 +4,7 @@
 //! undo its work in `Drop`. Each acts on the calling thread's network namespace, and a socket stays
 //! in the namespace that it was opened in.
 
+mod allocator;
 mod bundle;
 mod error;
 mod interface;
@@ -21,6 +22,7 @@ mod steering;
 pub mod sysctl;
 mod xdp;
 
+pub use allocator::grow_large_blocks_by_remapping;
 pub use bundle::Bundler;
 pub use error::{Context, Error, Result};
 pub use interface::{IfIndex, Interface, VethEnd};

@@ -26,9 +26,11 @@ pub fn set_tcp_password(socket: &impl AsRawFd, peer: IpAddr, password: Option<&s
     let mut signature =
         Signature { address, flags_and_prefix: 0, key_length: 0, interface: 0, key: [0; 80] };
     for (slot, byte) in signature.key.iter_mut().zip(password.unwrap_or_default().bytes()) {
-        (*slot, signature.key_length) = (byte, signature.key_length + 1);
+        *slot = byte;
+        signature.key_length += 1;
     }
-    let (value, size) = ((&raw const signature).cast(), size_of_val(&signature) as libc::socklen_t);
+    let value = (&raw const signature).cast();
+    let size = size_of_val(&signature) as libc::socklen_t;
     // SAFETY: the pointer and size are those of a live `tcp_md5sig`.
     match unsafe {
         libc::setsockopt(socket.as_raw_fd(), libc::IPPROTO_TCP, libc::TCP_MD5SIG, value, size)

@@ -49,7 +49,8 @@ pub struct Neighbour {
 
 impl Neighbour {
     pub(crate) fn parse(message: NeighbourMessage) -> Option<Self> {
-        let (mut address, mut mac) = (None, None);
+        let mut address = None;
+        let mut mac = None;
         for attribute in message.attributes {
             match attribute {
                 NeighbourAttribute::Destination(NeighbourAddress::Inet(v4)) => {

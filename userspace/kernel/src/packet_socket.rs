@@ -47,8 +47,9 @@ impl PacketSocket {
         use libc::{
             BPF_ABS, BPF_B, BPF_H, BPF_JA, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET,
         };
-        let (octet, pair, wanted) =
-            (BPF_LD | BPF_B | BPF_ABS, BPF_LD | BPF_H | BPF_ABS, u8::from(is_routable));
+        let octet = BPF_LD | BPF_B | BPF_ABS;
+        let pair = BPF_LD | BPF_H | BPF_ABS;
+        let wanted = u8::from(is_routable);
         // The operation, the instructions to skip if it holds and if not, and the operand.
         let program = [
             (octet, 0, 0, 0),
@@ -128,7 +129,8 @@ impl PacketSocket {
         let header = |part: &mut libc::iovec| {
             // SAFETY: all zeroes is an empty `mmsghdr`.
             let mut header: libc::mmsghdr = unsafe { std::mem::zeroed() };
-            (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (part, 1);
+            header.msg_hdr.msg_iov = part;
+            header.msg_hdr.msg_iovlen = 1;
             header
         };
         let mut headers: Vec<_> = parts.iter_mut().map(header).collect();
@@ -147,11 +149,11 @@ impl PacketSocket {
         Ok(total)
     }
 
-    /// The next frame, or `None` if none comes within `patience`.
-    pub fn receive(&self, patience: Duration) -> Result<Option<Vec<u8>>> {
+    /// The next frame, or `None` if none comes within `timeout`.
+    pub fn receive(&self, timeout: Duration) -> Result<Option<Vec<u8>>> {
         let mut frame = [0; 1 << 14];
-        let patience = patience.max(Duration::from_micros(1));
-        match self.0.set_read_timeout(Some(patience)).and_then(|()| (&self.0).read(&mut frame)) {
+        let timeout = timeout.max(Duration::from_micros(1));
+        match self.0.set_read_timeout(Some(timeout)).and_then(|()| (&self.0).read(&mut frame)) {
             Ok(length) => Ok(Some(frame[..length].to_vec())),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
             Err(error) => Err(error).to("receive a frame"),
@@ -172,7 +174,8 @@ impl AsRawFd for PacketSocket {
 }
 
 fn enable(socket: &Socket, option: libc::c_int) -> io::Result<()> {
-    let (fd, on) = (socket.as_raw_fd(), 1 as libc::c_int);
+    let fd = socket.as_raw_fd();
+    let on = 1 as libc::c_int;
     let size = size_of_val(&on) as libc::socklen_t;
     // SAFETY: the pointer and size are those of a live integer.
     let result =

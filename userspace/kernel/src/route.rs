@@ -102,8 +102,11 @@ impl Route {
             AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
             _ => return None,
         };
-        let (mut interface, mut gateway, mut mtu) = (None, None, None);
-        let (mut table, mut metric) = (u32::from(header.table), 0);
+        let mut interface = None;
+        let mut gateway = None;
+        let mut mtu = None;
+        let mut table = u32::from(header.table);
+        let mut metric = 0;
         let mut plain = header.tos == 0 && header.source_prefix_length == 0;
         for attribute in &message.attributes {
             match attribute {

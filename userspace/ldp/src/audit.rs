@@ -18,14 +18,18 @@ use crate::{
     wire::{Kind, Message, Tlv},
 };
 
-const EVERY: Duration = Duration::from_secs(10);
+const AUDIT_INTERVAL: Duration = Duration::from_secs(10);
 const SESSION_PARAMETERS: u16 = 0x0500;
 
 impl Lsr {
     /// Takes up the paths that an earlier daemon had.
     pub fn restore(&mut self, lsps: impl IntoIterator<Item = (LspId, Lsp)>) {
-        lsps.into_iter().for_each(|(id, lsp)| self.keep(id, lsp));
-        self.digests().into_keys().for_each(|peer| self.resynchronise(peer));
+        for (id, lsp) in lsps {
+            self.keep(id, lsp);
+        }
+        for peer in self.digests().into_keys() {
+            self.resynchronise(peer);
+        }
     }
 
     /// By neighbour, a sum over the paths that have a label between the two.
@@ -54,11 +58,11 @@ impl Lsr {
             }
         }
         if !self.lsps.is_empty() {
-            self.audit_at.get_or_insert(now + EVERY);
+            self.audit_at.get_or_insert(now + AUDIT_INTERVAL);
         }
     }
 
-    pub(crate) fn take_digest(&mut self, from: NodeId, message: &Message) {
+    pub(crate) fn handle_digest(&mut self, from: NodeId, message: &Message) {
         let ours = self.digests().remove(&from).unwrap_or(0).to_be_bytes();
         if find_experimental(&message.tlvs, DIGEST).is_some_and(|theirs| theirs != ours) {
             self.counters.audits_failed += 1;
@@ -68,7 +72,7 @@ impl Lsr {
 
     fn resynchronise(&mut self, peer: NodeId) {
         // Version 1, the audit's interval, downstream on demand, the default PDU length, the peer.
-        let start = [0, 1, 0, EVERY.as_secs() as u8, 0x80, 0, 0, 0];
+        let start = [0, 1, 0, AUDIT_INTERVAL.as_secs() as u8, 0x80, 0, 0, 0];
         let parameters = [&start[..], &node_address(peer).octets(), &[0, 0]].concat();
         self.send(peer, Kind::INITIALIZATION, vec![Tlv::Other(SESSION_PARAMETERS, parameters)]);
         self.repeat_all(peer);
@@ -80,7 +84,11 @@ impl Lsr {
         };
         let requests = those(&|lsp| lsp.downstream() == Some(peer));
         let mappings = those(&|lsp| lsp.upstream.is_some_and(|upstream| upstream.0 == peer));
-        requests.into_iter().for_each(|id| self.send_request(id));
-        mappings.into_iter().for_each(|id| self.send_mapping(id));
+        for id in requests {
+            self.send_request(id);
+        }
+        for id in mappings {
+            self.send_mapping(id);
+        }
     }
 }

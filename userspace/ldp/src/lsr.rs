@@ -19,9 +19,9 @@ use crate::{
     wire::{Kind, Message, Pdu, Status, Tlv},
 };
 
-/// A request with no answer is sent again this often, and given up after [`PATIENCE`].
-const REPEAT: Duration = Duration::from_secs(3);
-const PATIENCE: Duration = Duration::from_secs(20);
+/// A request with no answer is sent again this often, and given up after [`REQUEST_TIMEOUT`].
+const RETRANSMIT_INTERVAL: Duration = Duration::from_secs(3);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// How a port is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -129,7 +129,10 @@ impl Lsr {
     /// The labels that it gives out.
     pub const LABELS: RangeInclusive<u16> = 0x8000..=0xFFFE;
     /// The most paths that it keeps.
-    pub const MOST_PATHS: usize = 30_000;
+    pub const MAX_PATHS: usize = 30_000;
+    /// The earlier name of [`Self::MAX_PATHS`].
+    #[deprecated(note = "renamed to `MAX_PATHS`")]
+    pub const MOST_PATHS: usize = Self::MAX_PATHS;
 
     /// One with no ports. `seed` must differ at each start.
     pub fn new(node: NodeId, seed: u16) -> Self {
@@ -239,12 +242,13 @@ impl Lsr {
         upstream: Option<(NodeId, Port, u32)>,
         now: Instant,
     ) -> Result<(), Cause> {
-        if self.lsps.len() >= Self::MOST_PATHS {
+        if self.lsps.len() >= Self::MAX_PATHS {
             return Err(self.cause(Status::NO_LABEL, None));
         }
         if let Some(&[near, far]) = spec.route.first() {
             let refuse = |status| Err(self.cause(status, Some(near.port)));
-            match self.ports.get(&near.port).filter(|_| near.node == self.node) {
+            let own_port = if near.node == self.node { self.ports.get(&near.port) } else { None };
+            match own_port {
                 _ if spec.route.iter().any(|[_, far]| far.node == self.node) => {
                     return refuse(Status::LOOP);
                 }
@@ -261,9 +265,11 @@ impl Lsr {
         let lsp =
             Lsp { spec, upstream, label: None, next_label: None, request: self.next_message_id() };
         let port = lsp.port();
-        self.pending.insert(id, [now + REPEAT, now + PATIENCE]);
+        self.pending.insert(id, [now + RETRANSMIT_INTERVAL, now + REQUEST_TIMEOUT]);
         self.keep(id, lsp);
-        port.into_iter().for_each(|port| self.preempt(port));
+        if let Some(port) = port {
+            self.preempt(port);
+        }
         match port {
             Some(_) => self.send_request(id),
             None => self.events.push_back(Event::Arrived(id)),
@@ -330,7 +336,7 @@ impl Lsr {
             if deadline <= now {
                 self.end(id, self.cause(Status::TIMED_OUT, self.lsps.get(&id).and_then(Lsp::port)));
             } else {
-                self.pending.insert(id, [deadline.min(now + REPEAT), deadline]);
+                self.pending.insert(id, [deadline.min(now + RETRANSMIT_INTERVAL), deadline]);
                 self.send_request(id);
             }
         }

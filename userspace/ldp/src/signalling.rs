@@ -46,19 +46,19 @@ impl Lsr {
             self.counters.messages_received += 1;
             match (message.kind, LspId::find(&message.tlvs)) {
                 (Kind::INITIALIZATION, _) => self.repeat_all(from),
-                (Kind::KEEPALIVE, _) => self.take_digest(from, &message),
-                (Kind::REQUEST, Some(id)) => self.take_request(from, id, &message, now),
-                (Kind::MAPPING, Some(id)) => self.take_mapping(from, id, &message),
+                (Kind::KEEPALIVE, _) => self.handle_digest(from, &message),
+                (Kind::REQUEST, Some(id)) => self.handle_request(from, id, &message, now),
+                (Kind::MAPPING, Some(id)) => self.handle_mapping(from, id, &message),
                 (Kind::NOTIFICATION | Kind::WITHDRAW, Some(id)) => {
-                    self.take_refusal(from, id, &message)
+                    self.handle_refusal(from, id, &message)
                 }
-                (Kind::RELEASE | Kind::ABORT, Some(id)) => self.take_release(from, id, &message),
+                (Kind::RELEASE | Kind::ABORT, Some(id)) => self.handle_release(from, id, &message),
                 _ => self.counters.malformed += 1,
             }
         }
     }
 
-    fn take_request(&mut self, from: NodeId, id: LspId, message: &Message, now: Instant) {
+    fn handle_request(&mut self, from: NodeId, id: LspId, message: &Message, now: Instant) {
         let outcome = match Spec::read(&message.tlvs, false) {
             Some((Some(near), _)) if near.node != self.node => {
                 Err(self.cause(Status::BAD_FIRST_HOP, None))
@@ -74,9 +74,10 @@ impl Lsr {
                 }
                 // The first node has forgotten the path that had this number.
                 self.release(id, self.cause(Status::ABORTED, None));
-                match self.ports.get(&near.port).is_some_and(|(state, _)| state.can_hear) {
-                    true => self.admit(id, spec, Some((from, near.port, message.id)), now),
-                    false => Err(self.cause(Status::BAD_STRICT_NODE, Some(near.port))),
+                if self.ports.get(&near.port).is_some_and(|(state, _)| state.can_hear) {
+                    self.admit(id, spec, Some((from, near.port, message.id)), now)
+                } else {
+                    Err(self.cause(Status::BAD_STRICT_NODE, Some(near.port)))
                 }
             }
             _ => Err(self.cause(Status::MALFORMED, None)),
@@ -87,7 +88,7 @@ impl Lsr {
         }
     }
 
-    fn take_mapping(&mut self, from: NodeId, id: LspId, message: &Message) {
+    fn handle_mapping(&mut self, from: NodeId, id: LspId, message: &Message) {
         let next_label = find!(message.tlvs, &Tlv::Label(label) => Label(label.try_into().ok()?));
         let Some(lsp) = self.lsps.get(&id).filter(|lsp| lsp.downstream() == Some(from)) else {
             return self.answer_with_release(from, id, message);
@@ -115,7 +116,7 @@ impl Lsr {
         Some(label)
     }
 
-    fn take_refusal(&mut self, from: NodeId, id: LspId, message: &Message) {
+    fn handle_refusal(&mut self, from: NodeId, id: LspId, message: &Message) {
         let cause = Cause::find(&message.tlvs, from);
         if message.kind == Kind::WITHDRAW {
             self.answer_with_release(from, id, message);
@@ -127,7 +128,7 @@ impl Lsr {
         }
     }
 
-    fn take_release(&mut self, from: NodeId, id: LspId, message: &Message) {
+    fn handle_release(&mut self, from: NodeId, id: LspId, message: &Message) {
         let label = find!(message.tlvs, &Tlv::Label(label) => label);
         // The answer to a withdrawal may come after a new request has been given a new label.
         let is_meant =
@@ -171,8 +172,11 @@ impl Lsr {
             None => (Kind::ABORT, Tlv::RequestId(lsp.request)),
         };
         if let Some(to) = lsp.downstream() {
-            let why =
-                cause.tlvs(0, Kind(0)).into_iter().filter(|_| cause.status != Status::SUCCESS);
+            let why = if cause.status == Status::SUCCESS {
+                Vec::new()
+            } else {
+                cause.tlvs(0, Kind(0)).into()
+            };
             self.send(
                 to,
                 kind,

@@ -126,7 +126,9 @@ impl Association {
 
     fn tlv(&self) -> Tlv {
         let mut value = Vec::new();
-        self.ends.iter().for_each(|node| value.put_u16(node.0));
+        for node in self.ends.iter() {
+            value.put_u16(node.0);
+        }
         value.put_u64(self.serial);
         value.put_u64(self.generation);
         value.extend([self.protection as u8, self.role as u8].into_iter().chain(self.name.bytes()));
@@ -153,8 +155,11 @@ impl Spec {
     /// How much of its bandwidth a path may send at once.
     pub const BURST: Duration = Duration::from_millis(50);
     /// The most prefixes that enter a path.
-    pub const MOST_FECS: usize = 64;
-    const MOST_HOPS: usize = 255;
+    pub const MAX_FECS: usize = 64;
+    /// The earlier name of [`Self::MAX_FECS`].
+    #[deprecated(note = "renamed to `MAX_FECS`")]
+    pub const MOST_FECS: usize = Self::MAX_FECS;
+    const MAX_HOPS: usize = 255;
 
     pub(crate) fn fec_tlv(&self) -> Tlv {
         Tlv::Fec(self.fecs.iter().map(|prefix| prefix.net()).collect())
@@ -163,7 +168,8 @@ impl Spec {
     /// The explicit route starts with the receiver's own end of the first link, unless `is_whole`.
     pub(crate) fn tlvs(&self, is_whole: bool) -> Vec<Tlv> {
         let ends = self.route.as_flattened().iter().skip((!is_whole).into());
-        let (rate, [setup, holding]) = (self.rate.to_wire(), self.priorities.map(u8::from));
+        let rate = self.rate.to_wire();
+        let [setup, holding] = self.priorities.map(u8::from);
         let reverse =
             self.reverse.iter().flat_map(|reverse| reverse.tlvs(true)).flat_map(|tlv| tlv.write());
         let mut tlvs = vec![
@@ -189,7 +195,8 @@ impl Spec {
         let fecs = find!(tlvs, Tlv::Fec(prefixes) => prefixes)?;
         let priority = |number| Priority::try_from(number).ok();
         let priorities = find!(tlvs, &Tlv::Preemption { setup, holding } => [priority(setup)?, priority(holding)?]);
-        let reverse = match find_experimental(tlvs, REVERSE).filter(|_| !is_whole) {
+        let reverse = if is_whole { None } else { find_experimental(tlvs, REVERSE) };
+        let reverse = match reverse {
             Some(value) => Some(Self::read(&Tlv::read_all(value).ok()?, true)?.1.into()),
             None => None,
         };
@@ -202,7 +209,7 @@ impl Spec {
             association: Association::read(find_experimental(tlvs, ASSOCIATION)?)?,
             reverse,
         };
-        (route.len() <= Self::MOST_HOPS && fecs.len() <= Self::MOST_FECS)
+        (route.len() <= Self::MAX_HOPS && fecs.len() <= Self::MAX_FECS)
             .then(|| (first.first().copied(), spec))
     }
 }

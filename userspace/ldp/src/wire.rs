@@ -9,7 +9,10 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 /// The longest PDU that is sent, unless one message is longer.
-pub const LONGEST_PDU: usize = 4096;
+pub const MAX_PDU: usize = 4096;
+/// The earlier name of [`MAX_PDU`].
+#[deprecated(note = "renamed to `MAX_PDU`")]
+pub const LONGEST_PDU: usize = MAX_PDU;
 pub const TCP_PORT: u16 = 646;
 
 /// Octets that are no PDU.
@@ -108,7 +111,8 @@ const IPV4_HOP: u16 = 0x0801;
 
 /// A type, and the value that follows its length.
 fn split<'a>(bytes: &mut &'a [u8]) -> Parsed<(u16, &'a [u8])> {
-    let (kind, length) = (bytes.try_get_u16()?, usize::from(bytes.try_get_u16()?));
+    let kind = bytes.try_get_u16()?;
+    let length = usize::from(bytes.try_get_u16()?);
     Ok((kind, bytes.split_off(..length).ok_or(Malformed)?))
 }
 
@@ -121,8 +125,9 @@ fn all<T>(mut bytes: &[u8], mut read: impl FnMut(&mut &[u8]) -> Parsed<T>) -> Pa
 }
 
 fn read_prefix(bytes: &mut &[u8]) -> Parsed<IpNet> {
-    let (element, family, length) =
-        (bytes.try_get_u8()?, bytes.try_get_u16()?, bytes.try_get_u8()?);
+    let element = bytes.try_get_u8()?;
+    let family = bytes.try_get_u16()?;
+    let length = bytes.try_get_u8()?;
     let given = bytes.split_off(..usize::from(length.div_ceil(8))).ok_or(Malformed)?;
     let octet = |index: usize| given.get(index).copied().unwrap_or(0);
     let address = match (element, family) {
@@ -233,7 +238,8 @@ impl Pdu {
     /// Takes the first PDU off `bytes`.
     pub fn read(bytes: &mut &[u8]) -> Parsed<Self> {
         let (1, mut value) = split(bytes)? else { return Err(Malformed) };
-        let (lsr, label_space) = (value.try_get_u32()?.into(), value.try_get_u16()?);
+        let lsr = value.try_get_u32()?.into();
+        let label_space = value.try_get_u16()?;
         Ok(Self { lsr, label_space, messages: all(value, Message::read)? })
     }
 
@@ -241,7 +247,7 @@ impl Pdu {
     pub fn write(&self) -> Vec<Vec<u8>> {
         let mut values: Vec<Vec<u8>> = Vec::new();
         for message in self.messages.iter().map(Message::write) {
-            match values.last_mut().filter(|value| 4 + value.len() + message.len() <= LONGEST_PDU) {
+            match values.last_mut().filter(|value| 4 + value.len() + message.len() <= MAX_PDU) {
                 Some(value) => value.extend(message),
                 None => {
                     let mut value = self.lsr.octets().to_vec();

@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use orbway_wire::{Port, PortSet};
 
-const MOST_MISSES: u8 = 7;
+const MAX_MISSES: u8 = 7;
 /// A new link has this long for its first answer, which on a long one takes many intervals.
-const GRACE: Duration = Duration::from_secs(1);
+const FIRST_ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What a port has received so far. The counts wrap.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,7 +44,9 @@ impl Continuity {
     /// Starts with the `silent` ports down, and the others up.
     pub fn new(interval: Duration, silent: PortSet, now: Instant) -> Self {
         let mut watches = [Watch::default(); Port::COUNT];
-        silent.iter().for_each(|port| watches[port.index()].misses = MOST_MISSES);
+        for port in silent.iter() {
+            watches[port.index()].misses = MAX_MISSES;
+        }
         Self { interval, next_round: now, next_look: None, watches }
     }
 
@@ -78,10 +80,13 @@ impl Continuity {
             // After a stall, answers must still get their time.
             self.next_round = (self.next_round + self.interval).max(now + self.interval * 7 / 8);
         }
-        PortSet(!connected.0).iter().for_each(|port| self.forget(port));
+        for port in PortSet(!connected.0).iter() {
+            self.forget(port);
+        }
         let mut is_suspect = false;
         let wants_check = |&port: &Port| {
-            let (watch, counts) = (&mut self.watches[port.index()], counts(port));
+            let watch = &mut self.watches[port.index()];
+            let counts = counts(port);
             if !is_round && watch.misses == 0 {
                 return false;
             }
@@ -90,14 +95,15 @@ impl Continuity {
                 Some(before) if before.answers != counts.answers => {
                     (watch.misses, watch.unheard, watch.new_since) = (0, 0, None)
                 }
-                Some(_) if watch.new_since.is_some_and(|since| now < since + GRACE) => {}
+                Some(_)
+                    if watch.new_since.is_some_and(|since| now < since + FIRST_ANSWER_TIMEOUT) => {}
                 Some(before) => {
-                    watch.misses = (watch.misses + 1).min(MOST_MISSES);
+                    watch.misses = (watch.misses + 1).min(MAX_MISSES);
                     let unheard = watch.unheard.saturating_add(is_round.into());
                     watch.unheard = if counts.heard == before.heard { unheard } else { 0 };
                 }
             }
-            let is_doubted = (1..MOST_MISSES).contains(&watch.misses);
+            let is_doubted = (1..MAX_MISSES).contains(&watch.misses);
             is_suspect |= is_doubted;
             is_round || is_doubted
         };
@@ -122,12 +128,18 @@ impl Continuity {
 
     /// The ports whose checks go unanswered.
     pub fn silent(&self) -> PortSet {
-        self.those(|watch| watch.misses == MOST_MISSES)
+        self.those(|watch| watch.misses == MAX_MISSES)
     }
 
     /// Those of them that do not hear the neighbour's checks either. The others can receive.
+    pub fn receive_failures(&self) -> PortSet {
+        self.those(|watch| watch.misses == MAX_MISSES && watch.unheard >= 2)
+    }
+
+    /// The earlier name of [`Self::receive_failures`].
+    #[deprecated(note = "renamed to `receive_failures`")]
     pub fn deaf(&self) -> PortSet {
-        self.those(|watch| watch.misses == MOST_MISSES && watch.unheard >= 2)
+        self.receive_failures()
     }
 }
 
@@ -142,9 +154,11 @@ mod tests {
     fn changes(seconds: u64, mut passes: impl FnMut(Duration) -> bool) -> Vec<Duration> {
         let start = Instant::now();
         let mut node = Continuity::new(INTERVAL, PortSet::default(), start);
-        let (mut counts, mut changes) = (Counts::default(), Vec::new());
+        let mut counts = Counts::default();
+        let mut changes = Vec::new();
         while node.deadline() < start + Duration::from_secs(seconds) {
-            let (now, before) = (node.deadline(), node.silent());
+            let now = node.deadline();
+            let before = node.silent();
             if node.poll(now, [PORT].into_iter().collect(), |_| counts).contains(PORT)
                 && passes(now - start)
             {

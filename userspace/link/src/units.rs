@@ -55,7 +55,10 @@ impl Rate {
     /// None at all.
     pub const ZERO: Self = Self(0);
     /// The most that a link can have.
-    pub const MOST: Self = Self(10_000_000_000);
+    pub const MAX: Self = Self(10_000_000_000);
+    /// The earlier name of [`Self::MAX`].
+    #[deprecated(note = "renamed to `MAX`")]
+    pub const MOST: Self = Self::MAX;
 
     /// In megabits a second.
     pub fn mbps(self) -> f64 {
@@ -69,7 +72,7 @@ impl Rate {
 
     /// From that.
     pub fn from_wire(octets: f32) -> Self {
-        Self((f64::from(octets) / 125.0).round().min(Self::MOST.0 as f64) as u64)
+        Self((f64::from(octets) / 125.0).round().min(Self::MAX.0 as f64) as u64)
     }
 
     /// Whether it is at least `need`, but for what the wire's 24 bits of precision lose.
@@ -82,9 +85,10 @@ impl TryFrom<f64> for Rate {
     type Error = String;
 
     fn try_from(mbps: f64) -> Result<Self, String> {
-        match mbps == 0.0 || (0.001..=Self::MOST.mbps()).contains(&mbps) {
-            true => Ok(Self((mbps * 1000.0).round() as u64)),
-            false => Err(format!("a bandwidth of {mbps} Mbit/s is not between 0.001 and 10000000")),
+        if mbps == 0.0 || (0.001..=Self::MAX.mbps()).contains(&mbps) {
+            Ok(Self((mbps * 1000.0).round() as u64))
+        } else {
+            Err(format!("a bandwidth of {mbps} Mbit/s is not between 0.001 and 10000000"))
         }
     }
 }

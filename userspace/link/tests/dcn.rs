@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use orbway_link::dcn::{Dcn, Key, LONGEST_MESSAGE, Refusal, Service};
+use orbway_link::dcn::{Dcn, Key, MAX_MESSAGE, Refusal, Service};
 use orbway_wire::{NodeId, Port, PortSet, frame};
 use zerocopy::IntoBytes;
 
@@ -31,8 +31,9 @@ struct Ring {
 impl Ring {
     fn new(count: usize, seed: u64) -> Self {
         let (nodes, in_flight, recorded) = Default::default();
-        let (now, random, received) =
-            (Instant::now(), fastrand::Rng::with_seed(seed), vec![Vec::new(); count]);
+        let now = Instant::now();
+        let random = fastrand::Rng::with_seed(seed);
+        let received = vec![Vec::new(); count];
         let mut ring = Self {
             nodes,
             now,
@@ -64,7 +65,8 @@ impl Ring {
     }
 
     fn run(&mut self, seconds: f64) {
-        let (end, count) = (self.now + Duration::from_secs_f64(seconds), self.nodes.len());
+        let end = self.now + Duration::from_secs_f64(seconds);
+        let count = self.nodes.len();
         while self.now < end {
             while self.in_flight.front().is_some_and(|first| first.0 <= self.now) {
                 let (_, to, port, field) = self.in_flight.pop_front().unwrap();
@@ -115,7 +117,8 @@ fn body(number: usize) -> Vec<u8> {
 fn messages_arrive_once_and_in_order_when_a_tenth_of_frames_is_lost() {
     for seed in 0..10 {
         let mut ring = Ring::new(6, seed);
-        (ring.loss, ring.damage) = (0.1, 0.01);
+        ring.loss = 0.1;
+        ring.damage = 0.01;
         for number in 0..40 {
             ring.send(0, 3, &body(number));
             ring.send(3, 0, &body(number));
@@ -211,7 +214,8 @@ fn a_wrong_key_and_a_recording_get_nothing_through() {
 #[test]
 fn what_waits_is_bounded() {
     let mut ring = Ring::new(3, 0);
-    let (node, longest) = (&mut ring.nodes[0], vec![0; LONGEST_MESSAGE + 1]);
+    let node = &mut ring.nodes[0];
+    let longest = vec![0; MAX_MESSAGE + 1];
     node.set_ports(PortSet::default());
     assert_eq!(node.send(NodeId(9), SERVICE, &longest, ring.now), Err(Refusal::TooLong));
     let refusal =
@@ -227,7 +231,9 @@ fn a_beacon_needs_no_session_but_the_key_and_is_taken_once() {
     let fields: Vec<_> = std::iter::from_fn(|| ring.nodes[0].next_segment(PORTS[1])).collect();
     let bodies = [1, 1, 2].map(|index| {
         let node = &mut ring.nodes[index];
-        fields.iter().for_each(|field| node.receive(PORTS[0], field, ring.now, &|_| None));
+        for field in fields.iter() {
+            node.receive(PORTS[0], field, ring.now, &|_| None);
+        }
         node.next_message().map(|message| message.body)
     });
     assert_eq!(bodies, [Some(vec![7; 60]), None, None]);

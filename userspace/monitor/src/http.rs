@@ -12,9 +12,9 @@ use orbway_node::{Error, Result};
 
 /// How many clients are served at once. Browsers open connections that they do not use.
 const THREADS: usize = 8;
-const LONGEST_REQUEST: usize = 8192;
+const MAX_REQUEST: usize = 8192;
 /// How long a client may take to send its request, or to take more of the answer.
-const PATIENCE: Duration = Duration::from_secs(3);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A request's path and query.
 pub struct Request<'a> {
@@ -50,7 +50,11 @@ pub fn serve(listener: &TcpListener, answer: impl Fn(&Request<'_>) -> Result<Opt
             Err(_) => thread::sleep(Duration::from_millis(100)),
         }
     };
-    thread::scope(|scope| (0..THREADS).for_each(|_| drop(scope.spawn(work))));
+    thread::scope(|scope| {
+        for _ in 0..THREADS {
+            scope.spawn(work);
+        }
+    });
 }
 
 /// A page from the web can have its own name point at loopback, but cannot hide that name.
@@ -68,7 +72,9 @@ fn attend(
     mut stream: TcpStream,
     answer: &impl Fn(&Request<'_>) -> Result<Option<Page>>,
 ) -> io::Result<()> {
-    let (mut buffer, mut length, deadline) = ([0; LONGEST_REQUEST], 0, Instant::now() + PATIENCE);
+    let mut buffer = [0; MAX_REQUEST];
+    let mut length = 0;
+    let deadline = Instant::now() + CLIENT_TIMEOUT;
     let outcome = loop {
         stream.set_read_timeout(Some(deadline.saturating_duration_since(Instant::now())))?;
         let read = stream.read(&mut buffer[length..])?;
@@ -76,7 +82,7 @@ fn attend(
         let mut headers = [httparse::EMPTY_HEADER; 64];
         let mut request = httparse::Request::new(&mut headers);
         match request.parse(&buffer[..length]) {
-            Ok(httparse::Status::Partial) if read > 0 && length < LONGEST_REQUEST => continue,
+            Ok(httparse::Status::Partial) if read > 0 && length < MAX_REQUEST => continue,
             Ok(httparse::Status::Complete(_)) => {}
             _ => break Err(("400 Bad Request", "this is no HTTP request of at most 8 KiB".into())),
         }
@@ -105,6 +111,6 @@ fn attend(
          Content-Security-Policy: default-src 'self'\r\nX-Content-Type-Options: nosniff\r\n\r\n",
         body.len()
     );
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(CLIENT_TIMEOUT))?;
     stream.write_all(&[head.into_bytes(), body].concat())
 }

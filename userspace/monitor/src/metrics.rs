@@ -4,9 +4,9 @@ use std::{collections::BTreeMap, net::SocketAddr, thread};
 
 use orbway_node::{
     Error, Result,
-    control::{BgpRequest, Client, Counters, TeRequest},
+    control::PortState,
+    control::{Client, Counters, Timers},
 };
-use orbway_te::report::PathStatus;
 use orbway_wire::counters::Traffic;
 use prometheus::{
     TextEncoder,
@@ -30,10 +30,8 @@ impl Scrape {
             pair.set_value(value.to_string());
             pair
         };
-        let (mut metric, family) = (
-            Metric::from_label(labels.iter().map(pair).collect()),
-            self.0.entry(name.into()).or_default(),
-        );
+        let mut metric = Metric::from_label(labels.iter().map(pair).collect());
+        let family = self.0.entry(name.into()).or_default();
         family.set_name(format!("orbway_{name}"));
         family.set_help(help.into());
         if name.ends_with("_total") {
@@ -130,10 +128,9 @@ impl Scrape {
         }
         // Paths of two heads can have one name.
         let mut paths = BTreeMap::<_, Traffic>::new();
-        counters
-            .paths
-            .iter()
-            .for_each(|each| *paths.entry(&each.name).or_default() += each.traffic);
+        for each in counters.paths.iter() {
+            *paths.entry(&each.name).or_default() += each.traffic;
+        }
         for (name, traffic) in paths {
             self.traffic("path", "that entered a label path", &[("path", name)], traffic);
         }
@@ -141,9 +138,36 @@ impl Scrape {
         self.events("ldp", counters.ldp);
     }
 
+    fn timers(&mut self, timers: Timers) {
+        self.add(
+            "timers_fired_total",
+            "How often the protocols' timers have fired.",
+            &[],
+            timers.fired as f64,
+        );
+        self.add(
+            "timers_late_total",
+            "How often they were more than 10 ms late.",
+            &[],
+            timers.late as f64,
+        );
+        self.add(
+            "timer_lateness_seconds_total",
+            "How late they were, together.",
+            &[],
+            timers.total_lateness.as_secs_f64(),
+        );
+        self.add(
+            "timer_lateness_max_seconds",
+            "How late the latest was.",
+            &[],
+            timers.max_lateness.as_secs_f64(),
+        );
+    }
+
     /// A protocol that the node does not run refuses its request, and has no metrics.
     fn protocols(&mut self, client: &Client) {
-        if let Ok(bgp) = client.bgp::<orbway_bgp::report::Summary>(BgpRequest::Summary) {
+        if let Ok(bgp) = client.bgp_summary() {
             for each in &bgp.neighbors {
                 let labels: Labels<'_> =
                     &[("neighbor", &each.address), ("asn", &each.asn), ("kind", &each.kind)];
@@ -151,7 +175,7 @@ impl Scrape {
                     "bgp_session_up",
                     "Whether a session is established.",
                     labels,
-                    (each.state == "established").into(),
+                    each.is_established().into(),
                 );
                 self.add(
                     "bgp_accepted_prefixes",
@@ -167,7 +191,7 @@ impl Scrape {
                 );
             }
         }
-        if let Ok(ospf) = client.te::<orbway_ospf::report::Summary>(TeRequest::Summary) {
+        if let Ok(ospf) = client.ospf_summary() {
             for each in &ospf.neighbors {
                 self.add(
                     "ospf_adjacency_full",
@@ -179,7 +203,7 @@ impl Scrape {
             self.add("ospf_lsas", "The LSAs in the database.", &[], ospf.lsas as f64);
             self.events("ospf", ospf.counters);
         }
-        for path in client.te::<Vec<PathStatus>>(TeRequest::Paths(None)).unwrap_or_default() {
+        for path in client.paths(None).unwrap_or_default() {
             self.add(
                 "path_state",
                 "1 for a label path's state.",
@@ -212,7 +236,8 @@ impl Scrape {
 }
 
 fn scrape(client: &Client) -> Result<String> {
-    let (status, mut scrape) = (client.status()?, Scrape::default());
+    let status = client.status()?;
+    let mut scrape = Scrape::default();
     scrape.add(
         "node_info",
         "Who the node is.",
@@ -226,7 +251,12 @@ fn scrape(client: &Client) -> Result<String> {
     for each in client.ports()? {
         let labels: Labels<'_> =
             &[("port", &each.port), ("interface", &each.interface), ("kind", &word(each.kind))];
-        scrape.add("port_up", "Whether a port can send.", labels, (each.state == "up").into());
+        scrape.add(
+            "port_up",
+            "Whether a port can send.",
+            labels,
+            (each.state() == PortState::Up).into(),
+        );
         if let Some(mbps) = each.available_mbps {
             scrape.add(
                 "port_available_bytes_per_second",
@@ -237,6 +267,10 @@ fn scrape(client: &Client) -> Result<String> {
         }
     }
     scrape.forwarding(&client.counters()?);
+    // A node of the last release does not know this request.
+    if let Ok(timers) = client.timers() {
+        scrape.timers(timers);
+    }
     scrape.protocols(client);
     TextEncoder::new()
         .encode_to_string(&scrape.0.into_values().collect::<Vec<_>>())

@@ -9,7 +9,7 @@ use std::time::Instant;
 use orbway_wire::{NodeId, Port, PortSet};
 
 use crate::{
-    EXPIRY, Flags, MOST_HOPS, MOST_TREES, Tree,
+    EXPIRY, Flags, MAX_HOPS, MAX_TREES, Tree,
     message::{Hop, Message, News},
     router::Turn,
 };
@@ -42,7 +42,7 @@ impl Turn<'_> {
                 self.tear_down(old)
             }
             Some(_) => return false,
-            None if self.router.entries.len() >= MOST_TREES => return false,
+            None if self.router.entries.len() >= MAX_TREES => return false,
             None => {}
         }
         let entry = Entry {
@@ -60,7 +60,7 @@ impl Turn<'_> {
 
     fn local_ports(&self, Tree { source, stream, .. }: Tree) -> PortSet {
         let ports = self.router.listeners.ports(stream);
-        let root = self.router.roots.get(&stream).filter(|_| source == self.router.id);
+        let root = if source == self.router.id { self.router.roots.get(&stream) } else { None };
         root.map_or(ports, |root| ports.with(root.port, false))
     }
 
@@ -87,7 +87,9 @@ impl Turn<'_> {
     /// Removes an entry and all below it.
     pub fn tear_down(&mut self, tree: Tree) {
         let children = self.remove(tree).map(|entry| entry.children).unwrap_or_default();
-        children.iter().for_each(|port| self.send(port, Message::Teardown(tree)));
+        for port in children.iter() {
+            self.send(port, Message::Teardown(tree));
+        }
     }
 
     /// Leaves the tree if nothing here needs it. The first node that stays tells the root of a
@@ -100,9 +102,11 @@ impl Turn<'_> {
                 self.remove(tree);
                 self.send(parent, Message::Leave(tree, member));
             }
-            _ => member
-                .into_iter()
-                .for_each(|member| self.report(tree, News::Left(member), Vec::new())),
+            _ => {
+                if let Some(member) = member {
+                    self.report(tree, News::Left(member), Vec::new());
+                }
+            }
         }
     }
 
@@ -114,14 +118,14 @@ impl Turn<'_> {
                 path.push((self.router.id, delay.try_into().unwrap_or(u32::MAX)));
                 self.send(parent, Message::Report { tree, news, path });
             }
-            Some(None) => self.take_news(tree, news, path),
+            Some(None) => self.handle_news(tree, news, path),
             None => {}
         }
     }
 
-    pub fn take_report(&mut self, tree: Tree, port: Port, news: News, path: Vec<Hop>) {
+    pub fn handle_report(&mut self, tree: Tree, port: Port, news: News, path: Vec<Hop>) {
         let id = self.router.id;
-        let is_circling = path.len() >= MOST_HOPS || path.iter().any(|&(node, _)| node == id);
+        let is_circling = path.len() >= MAX_HOPS || path.iter().any(|&(node, _)| node == id);
         if self.entry(tree).is_some() && !is_circling {
             // Its sender takes this node for its parent, even if a late Leave has said otherwise.
             self.change(tree, |entry| {
@@ -135,18 +139,18 @@ impl Turn<'_> {
         }
     }
 
-    pub fn take_teardown(&mut self, tree: Tree, port: Port) {
+    pub fn handle_teardown(&mut self, tree: Tree, port: Port) {
         if self.entry(tree).is_some_and(|entry| entry.parent == Some(port)) {
             self.tear_down(tree);
         }
     }
 
-    pub fn take_leave(&mut self, tree: Tree, port: Port, member: Option<NodeId>) {
+    pub fn handle_leave(&mut self, tree: Tree, port: Port, member: Option<NodeId>) {
         self.change(tree, |entry| entry.children = entry.children.with(port, false));
         self.prune(tree, member);
     }
 
-    pub fn take_refresh(&mut self, tree: Tree, port: Port) {
+    pub fn handle_refresh(&mut self, tree: Tree, port: Port) {
         if self.entry(tree).is_some_and(|entry| entry.parent == Some(port)) {
             self.refresh(tree);
         } else if self.router.moves.is_settled(self.now) {
@@ -159,9 +163,11 @@ impl Turn<'_> {
         let now = self.now;
         let Some(entry) = self.entry(tree) else { return };
         entry.expires = now + EXPIRY;
-        let (children, is_member) =
-            (entry.children, entry.parent.is_some() && entry.local != PortSet::default());
-        children.iter().for_each(|port| self.send(port, Message::Refresh(tree)));
+        let children = entry.children;
+        let is_member = entry.parent.is_some() && entry.local != PortSet::default();
+        for port in children.iter() {
+            self.send(port, Message::Refresh(tree));
+        }
         if is_member {
             self.report(tree, News::Present, Vec::new());
         }
@@ -176,18 +182,19 @@ impl Turn<'_> {
 
     /// The members below a lost link join again by themselves, while the root builds a new tree.
     pub fn lose_port(&mut self, port: Port) {
-        self.trees(|entry| entry.parent == Some(port))
-            .into_iter()
-            .for_each(|tree| self.tear_down(tree));
+        for tree in self.trees(|entry| entry.parent == Some(port)) {
+            self.tear_down(tree);
+        }
         for tree in self.trees(|entry| entry.children.contains(port)) {
             self.report(tree, News::Failed, Vec::new());
-            self.take_leave(tree, port, None);
+            self.handle_leave(tree, port, None);
         }
     }
 
     /// Follows the listeners, and removes what has expired or leads nowhere.
     pub fn tend_entries(&mut self) {
-        let (id, now) = (self.router.id, self.now);
+        let id = self.router.id;
+        let now = self.now;
         for tree in self.trees(|entry| entry.parent.is_some() && entry.expires <= now) {
             self.tear_down(tree);
         }
@@ -206,8 +213,8 @@ impl Turn<'_> {
                 false => self.report(tree, News::Present, Vec::new()),
             }
         }
-        self.trees(|entry| entry.flags().ports == PortSet::default())
-            .into_iter()
-            .for_each(|tree| self.prune(tree, None));
+        for tree in self.trees(|entry| entry.flags().ports == PortSet::default()) {
+            self.prune(tree, None);
+        }
     }
 }

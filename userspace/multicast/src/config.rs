@@ -29,13 +29,14 @@ impl Default for Config {
 impl Config {
     /// Refuses what cannot work.
     pub fn check(&self) -> Result<(), &'static str> {
-        match () {
-            () if !(2..=127).contains(&self.query_interval_s) => {
-                Err("`query_interval_s` must be 2 to 127")
-            }
-            () if self.idle_s == 0 => Err("`idle_s` must be at least 1"),
-            () if self.hold_ms > 10_000 => Err("`hold_ms` is at most 10000"),
-            () => Ok(()),
+        if !(2..=127).contains(&self.query_interval_s) {
+            Err("`query_interval_s` must be 2 to 127")
+        } else if self.idle_s == 0 {
+            Err("`idle_s` must be at least 1")
+        } else if self.hold_ms > 10_000 {
+            Err("`hold_ms` is at most 10000")
+        } else {
+            Ok(())
         }
     }
 

@@ -11,7 +11,7 @@ use std::{
 use orbway_wire::{NodeId, PortSet, SessionId};
 
 use crate::{
-    MOST_TREES, Outgoing, RETRY, Router, Stream,
+    MAX_TREES, Outgoing, RETRY, Router, Stream,
     message::{Claim, Message},
     router::Turn,
 };
@@ -20,8 +20,8 @@ use crate::{
 pub const BLOCK: u16 = 4;
 /// Lower ids are for operators.
 const FIRST: u16 = 0x8000;
-const ANNOUNCE_EVERY: Duration = Duration::from_secs(30);
-const LIFE: Duration = Duration::from_secs(100);
+const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(30);
+const CLAIM_LIFETIME: Duration = Duration::from_secs(100);
 
 pub struct Known {
     first: SessionId,
@@ -68,7 +68,8 @@ impl Router {
     /// Gives a stream other session ids, for a tree that is built at `time`.
     pub(crate) fn renumber(&mut self, stream: Stream, time: Instant) {
         if let Some((first, root)) = self.free_block().zip(self.roots.get_mut(&stream)) {
-            (root.first, root.update_at) = (first, Some(time));
+            root.first = first;
+            root.update_at = Some(time);
             self.announce([stream]);
         }
     }
@@ -87,17 +88,17 @@ impl Router {
 }
 
 impl Turn<'_> {
-    pub fn take_claims(&mut self, source: NodeId, claims: &[Claim]) {
-        let (router, expires) = (&mut *self.router, self.now + LIFE);
-        for &Claim { stream, first } in claims
-            .iter()
-            .filter(|_| source != router.id && router.listeners.has_ports())
-            .collect::<Vec<_>>()
-        {
+    pub fn handle_claims(&mut self, source: NodeId, claims: &[Claim]) {
+        let router = &mut *self.router;
+        let expires = self.now + CLAIM_LIFETIME;
+        if source == router.id || !router.listeners.has_ports() {
+            return;
+        }
+        for &Claim { stream, first } in claims {
             let streams = &mut router.directory.streams;
             let old = streams.remove(&(source, stream));
             let Some(first) = first else { continue };
-            if streams.len() >= MOST_TREES {
+            if streams.len() >= MAX_TREES {
                 router.counters.streams_refused += 1;
                 continue;
             }
@@ -117,7 +118,8 @@ impl Turn<'_> {
 
     /// Announces, solicits and joins. Returns whether any of that is still to do.
     pub fn tend_directory(&mut self) -> bool {
-        let (now, router) = (self.now, &mut *self.router);
+        let now = self.now;
+        let router = &mut *self.router;
         let directory = &mut router.directory;
         directory.streams.retain(|_, known| known.expires > now);
 
@@ -133,7 +135,8 @@ impl Turn<'_> {
 
         let joined: BTreeSet<_> =
             router.entries.values().map(|entry| (entry.tree.source, entry.tree.stream)).collect();
-        let (mut joins, mut is_joining) = (Vec::new(), false);
+        let mut joins = Vec::new();
+        let mut is_joining = false;
         for (&key, known) in &mut directory.streams {
             if joined.contains(&key) || router.listeners.ports(key.1) == PortSet::default() {
                 known.joining = None;
@@ -148,7 +151,8 @@ impl Turn<'_> {
         }
 
         if directory.announce_at.is_none_or(|time| time <= now) {
-            (directory.announced, directory.announce_at) = (Some(now), Some(now + ANNOUNCE_EVERY));
+            directory.announced = Some(now);
+            directory.announce_at = Some(now + ANNOUNCE_INTERVAL);
             router.announce(router.roots.keys().copied().collect::<Vec<_>>());
         }
         let member = router.id;
@@ -159,7 +163,7 @@ impl Turn<'_> {
                     source,
                     Message::Join { source, stream, member, hops: 0 },
                 )),
-                0 => self.take_join(source, stream, member, 0),
+                0 => self.handle_join(source, stream, member, 0),
             }
         }
         is_curious || is_joining

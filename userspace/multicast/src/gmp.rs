@@ -5,9 +5,32 @@ use std::{
     time::Duration,
 };
 
-use bytes::Buf;
-use etherparse::{IpNumber, NetSlice, SlicedPacket, checksum::Sum16BitWords};
+use bytes::{Buf, BufMut};
+use orbway_packet::{Addresses, IpPacket, multicast_mac, protocols};
 use orbway_wire::Mac;
+
+/// IGMP's types of message.
+mod igmp {
+    pub const QUERY: u8 = 0x11;
+    pub const V1_REPORT: u8 = 0x12;
+    pub const V2_REPORT: u8 = 0x16;
+    pub const LEAVE: u8 = 0x17;
+    pub const V3_REPORT: u8 = 0x22;
+}
+
+/// MLD's, which are types of ICMPv6.
+mod mld {
+    pub const QUERY: u8 = 130;
+    pub const V1_REPORT: u8 = 131;
+    pub const DONE: u8 = 132;
+    pub const V2_REPORT: u8 = 143;
+}
+
+const ALL_HOSTS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
+const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xFF02, 0, 0, 0, 0, 0, 0, 1);
+const ROBUSTNESS: u8 = 2;
+/// DSCP CS6.
+const NETWORK_CONTROL: u8 = 0xC0;
 
 /// A packet from a host or another router.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,21 +78,6 @@ pub struct Query {
     pub interval: Duration,
 }
 
-fn checksum(parts: &[&[u8]]) -> [u8; 2] {
-    Sum16BitWords::new().add_slice(&parts.concat()).ones_complement().to_ne_bytes()
-}
-
-/// What ICMPv6's checksum covers besides the message.
-fn pseudo_header([from, to]: [Ipv6Addr; 2], length: usize) -> Vec<u8> {
-    [
-        &from.octets()[..],
-        &to.octets(),
-        &(length as u32).to_be_bytes(),
-        &[0, 0, 0, IpNumber::IPV6_ICMP.0],
-    ]
-    .concat()
-}
-
 fn address(bytes: &mut &[u8], is_v4: bool) -> Option<IpAddr> {
     Some(if is_v4 {
         IpAddr::V4(bytes.try_get_u32().ok()?.into())
@@ -81,8 +89,9 @@ fn address(bytes: &mut &[u8], is_v4: bool) -> Option<IpAddr> {
 fn records(message: &[u8], is_v4: bool) -> Option<Vec<Record>> {
     let mut bytes = message.get(8..)?;
     let record = |_| {
-        let (kind, spare_words, count) =
-            (bytes.try_get_u8().ok()?, bytes.try_get_u8().ok()?, bytes.try_get_u16().ok()?);
+        let kind = bytes.try_get_u8().ok()?;
+        let spare_words = bytes.try_get_u8().ok()?;
+        let count = bytes.try_get_u16().ok()?;
         let group = address(&mut bytes, is_v4)?;
         let sources = (0..count).map(|_| address(&mut bytes, is_v4)).collect::<Option<_>>()?;
         bytes.split_off(..4 * usize::from(spare_words))?;
@@ -94,32 +103,30 @@ fn records(message: &[u8], is_v4: bool) -> Option<Vec<Record>> {
 impl Packet {
     /// The IGMP or MLD in an Ethernet frame, if it is whole and was sent on this link.
     pub fn read(frame: &[u8]) -> Option<Self> {
-        let sliced =
-            SlicedPacket::from_ethernet(frame).ok().filter(|sliced| sliced.link_exts.is_empty())?;
-        let payload = sliced.ip_payload().filter(|payload| !payload.fragmented)?;
-        let message = payload.payload;
-        let (from, ttl, covered) = match (sliced.net.as_ref()?, payload.ip_number) {
-            (NetSlice::Ipv4(ip), IpNumber::IGMP) => {
-                (IpAddr::V4(ip.header().source_addr()), ip.header().ttl(), Vec::new())
+        let packet = IpPacket::from_frame(frame)?;
+        let is_gmp = match packet.addresses {
+            Addresses::V4 { .. } => packet.protocol == protocols::Igmp,
+            Addresses::V6 { source, .. } => {
+                packet.protocol == protocols::Icmpv6
+                    && (source.is_unicast_link_local() || source.is_unspecified())
             }
-            (NetSlice::Ipv6(ip), IpNumber::IPV6_ICMP) => {
-                let ends = [ip.header().source_addr(), ip.header().destination_addr()];
-                let from = Some(ends[0])
-                    .filter(|from| from.is_unicast_link_local() || from.is_unspecified())?;
-                (from.into(), ip.header().hop_limit(), pseudo_header(ends, message.len()))
-            }
-            _ => return None,
         };
-        if ttl != 1 || checksum(&[&covered, message]) != [0; 2] {
+        if !is_gmp || packet.is_fragment || packet.ttl != 1 || !packet.has_valid_checksum() {
             return None;
         }
+        let from = packet.addresses.source();
+        let message = &packet.payload[..];
         let is_v4 = from.is_ipv4();
         let group = || address(&mut message.get(if is_v4 { 4.. } else { 8.. })?, is_v4);
-        let body = match (is_v4, message.first()?) {
-            (true, 0x11) | (false, 130) => group().map(|_| Body::Query)?,
-            (true, 0x12 | 0x16) | (false, 131) => Body::Joined(group()?),
-            (true, 0x17) | (false, 132) => Body::Left(group()?),
-            (true, 0x22) | (false, 143) => Body::Report(records(message, is_v4)?),
+        let body = match (is_v4, *message.first()?) {
+            (true, igmp::QUERY) | (false, mld::QUERY) => group().map(|_| Body::Query)?,
+            (true, igmp::V1_REPORT | igmp::V2_REPORT) | (false, mld::V1_REPORT) => {
+                Body::Joined(group()?)
+            }
+            (true, igmp::LEAVE) | (false, mld::DONE) => Body::Left(group()?),
+            (true, igmp::V3_REPORT) | (false, mld::V2_REPORT) => {
+                Body::Report(records(message, is_v4)?)
+            }
             _ => return None,
         };
         Some(Self { from, body })
@@ -129,51 +136,43 @@ impl Packet {
 impl Query {
     /// Its Ethernet frame, from `mac`.
     pub fn frame(&self, mac: Mac) -> Vec<u8> {
-        const ROBUSTNESS: u8 = 2;
-        let tail = [ROBUSTNESS, self.interval.as_secs() as u8, 0, 0];
-        match self.from {
-            IpAddr::V4(from) => {
-                let group =
-                    if let Some(IpAddr::V4(group)) = self.group { Some(group) } else { None };
-                let to = group.unwrap_or(Ipv4Addr::new(224, 0, 0, 1)).octets();
-                let start = [0x11, (self.response.as_millis() / 100) as u8];
-                let rest = [group.map_or([0; 4], |group| group.octets()), tail].concat();
-                let fixed = [0x46, 0xC0, 0, 36, 0, 0, 0x40, 0, 1, IpNumber::IGMP.0];
-                let ends = [from.octets(), to, /* router alert */ [0x94, 4, 0, 0]].concat();
-                let ethernet =
-                    [&[1, 0, 0x5E, to[1] & 0x7F, to[2], to[3]][..], &mac.0, &[0x08, 0]].concat();
-                [
-                    &ethernet[..],
-                    &fixed,
-                    &checksum(&[&fixed, &ends]),
-                    &ends,
-                    &start,
-                    &checksum(&[&start, &rest]),
-                    &rest,
-                ]
-                .concat()
-            }
-            IpAddr::V6(from) => {
-                let group =
-                    if let Some(IpAddr::V6(group)) = self.group { Some(group) } else { None };
-                let to = group.unwrap_or(Ipv6Addr::new(0xFF02, 0, 0, 0, 0, 0, 0, 1));
-                let response = (self.response.as_millis() as u16).to_be_bytes();
-                let rest =
-                    [&response[..], &[0; 2], &group.map_or([0; 16], |group| group.octets()), &tail]
-                        .concat();
-                let sum = checksum(&[&pseudo_header([from, to], 28), &[130, 0], &rest]);
-                let ethernet =
-                    [&[0x33, 0x33][..], &to.octets()[12..], &mac.0, &[0x86, 0xDD]].concat();
-                let router_alert = [IpNumber::IPV6_ICMP.0, 0, 5, 2, 0, 0, 1, 0];
-                let ip = [
-                    &[0x6C, 0, 0, 0, 0, 36, 0, 1][..],
-                    &from.octets(),
-                    &to.octets(),
-                    &router_alert,
-                ]
-                .concat();
-                [&ethernet[..], &ip, &[130, 0], &sum, &rest].concat()
-            }
-        }
+        let mut packet = match (self.from, self.group) {
+            (IpAddr::V4(source), Some(IpAddr::V4(group))) => self.igmp(source, Some(group)),
+            (IpAddr::V4(source), _) => self.igmp(source, None),
+            (IpAddr::V6(source), Some(IpAddr::V6(group))) => self.mld(source, Some(group)),
+            (IpAddr::V6(source), _) => self.mld(source, None),
+        };
+        // Both end alike, with a count of no sources.
+        packet.payload.extend([ROBUSTNESS, self.interval.as_secs() as u8, 0, 0]);
+        let packet =
+            IpPacket { ttl: 1, traffic_class: NETWORK_CONTROL, has_options: true, ..packet }
+                .with_checksum();
+        // So short a payload is never too long.
+        packet.to_frame(mac, multicast_mac(packet.addresses.destination())).unwrap_or_default()
+    }
+
+    /// RFC 3376 section 4.1, up to the group.
+    fn igmp(&self, source: Ipv4Addr, group: Option<Ipv4Addr>) -> IpPacket {
+        let tenths = (self.response.as_millis() / 100) as u8;
+        let mut message = vec![igmp::QUERY, tenths, 0, 0];
+        message.put_u32(group.map_or(0, u32::from));
+        IpPacket::new(
+            Addresses::V4 { source, destination: group.unwrap_or(ALL_HOSTS) },
+            protocols::Igmp,
+            message,
+        )
+    }
+
+    /// RFC 3810 section 5.1, up to the group.
+    fn mld(&self, source: Ipv6Addr, group: Option<Ipv6Addr>) -> IpPacket {
+        let mut message = vec![mld::QUERY, 0, 0, 0];
+        message.put_u16(self.response.as_millis() as u16);
+        message.put_u16(0);
+        message.put_u128(group.map_or(0, u128::from));
+        IpPacket::new(
+            Addresses::V6 { source, destination: group.unwrap_or(ALL_NODES) },
+            protocols::Icmpv6,
+            message,
+        )
     }
 }

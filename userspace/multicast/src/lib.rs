@@ -30,13 +30,22 @@ pub use router::{Outgoing, Router};
 use serde::{Deserialize, Serialize};
 
 /// The most members of one tree.
-pub const MOST_MEMBERS: usize = 256;
+pub const MAX_MEMBERS: usize = 256;
+/// The earlier name of [`MAX_MEMBERS`].
+#[deprecated(note = "renamed to `MAX_MEMBERS`")]
+pub const MOST_MEMBERS: usize = MAX_MEMBERS;
 /// The most streams that start at one gateway.
-pub const MOST_STREAMS: usize = 256;
+pub const MAX_STREAMS: usize = 256;
+/// The earlier name of [`MAX_STREAMS`].
+#[deprecated(note = "renamed to `MAX_STREAMS`")]
+pub const MOST_STREAMS: usize = MAX_STREAMS;
 /// The most trees that cross one node, and the most streams that it knows of.
-pub const MOST_TREES: usize = 4096;
+pub const MAX_TREES: usize = 4096;
+/// The earlier name of [`MAX_TREES`].
+#[deprecated(note = "renamed to `MAX_TREES`")]
+pub const MOST_TREES: usize = MAX_TREES;
 /// The most links from a root to a member, detours included.
-const MOST_HOPS: usize = 255;
+const MAX_HOPS: usize = 255;
 /// How often a root confirms its tree, and the members answer.
 const REFRESH: Duration = Duration::from_secs(3);
 /// How long an entry or a member lasts without that.
@@ -74,12 +83,16 @@ pub struct Tree {
 
 /// A node's ports towards another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ways {
+pub struct NextHops {
     /// That of least delay.
     pub high: Port,
     /// Another that leads nearer, or the same.
     pub low: Port,
 }
+
+/// The earlier name of [`NextHops`].
+#[deprecated(note = "renamed to `NextHops`")]
+pub type Ways = NextHops;
 
 /// A session's entry in the forwarding table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,7 +112,7 @@ pub trait Network {
     /// The node at one, and the link's delay, if they are known yet.
     fn neighbor(&self, port: Port) -> Option<(NodeId, Duration)>;
     /// What datagrams to `node` would take.
-    fn ways(&self, node: NodeId) -> Option<Ways>;
+    fn ways(&self, node: NodeId) -> Option<NextHops>;
     /// On a polar grid, that and the location that the satellite `node` fills now.
     fn locate(&self, node: NodeId) -> Option<(&PolarGrid, Location)>;
     /// Sets or removes a session. False if it is an operator's, or there is no room.

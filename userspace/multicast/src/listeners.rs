@@ -20,10 +20,10 @@ use crate::{
 };
 
 /// The most pairs of a host and a group, and the most sources in one's filter.
-const MOST_FILTERS: usize = 16_384;
-const MOST_SOURCES: usize = 64;
+const MAX_FILTERS: usize = 16_384;
+const MAX_SOURCES: usize = 64;
 /// How long hosts may take to answer a query that someone waits for.
-const HASTE: Duration = Duration::from_secs(1);
+const FAST_RESPONSE_TIME: Duration = Duration::from_secs(1);
 
 struct Filter {
     excludes: bool,
@@ -109,9 +109,9 @@ impl Listeners {
             Body::Query => {
                 let until = now + 2 * self.interval + self.response() / 2;
                 let own = self.queriers.get_mut(&(port, from.is_ipv4()));
-                own.filter(|own| !from.is_unspecified() && *from < own.address)
-                    .into_iter()
-                    .for_each(|own| own.displaced_until = Some(until));
+                if let Some(own) = own.filter(|own| !from.is_unspecified() && *from < own.address) {
+                    own.displaced_until = Some(until);
+                }
                 return 0;
             }
             Body::Joined(group) => (None, &plain(2, group)),
@@ -129,10 +129,8 @@ impl Listeners {
         now: Instant,
     ) -> bool {
         let old = self.groups.get(&group).and_then(|hosts| hosts.get(&host));
-        let (had, given) = (
-            old.map(|old| old.sources.clone()).unwrap_or_default(),
-            sources.iter().copied().collect(),
-        );
+        let had = old.map(|old| old.sources.clone()).unwrap_or_default();
+        let given = sources.iter().copied().collect();
         let excluded = old.is_some_and(|old| old.excludes);
         let (excludes, sources) = match kind {
             1 | 3 => (false, given),
@@ -141,7 +139,7 @@ impl Listeners {
             5 | 6 => (excluded, &had - &given),
             _ => return true,
         };
-        if sources.len() > MOST_SOURCES || (old.is_none() && self.filters >= MOST_FILTERS) {
+        if sources.len() > MAX_SOURCES || (old.is_none() && self.filters >= MAX_FILTERS) {
             return false;
         }
         // A host whose report was missed must have its chance to speak.
@@ -154,7 +152,7 @@ impl Listeners {
             Some(old) if is_leave && host.1.is_none() => Filter {
                 excludes: old.excludes,
                 sources: had,
-                expires: old.expires.min(now + 2 * HASTE),
+                expires: old.expires.min(now + 2 * FAST_RESPONSE_TIME),
             },
             _ => Filter {
                 excludes,
@@ -177,14 +175,16 @@ impl Listeners {
                 !hosts.is_empty()
             });
             let filters = self.groups.values().flat_map(BTreeMap::values);
-            (self.filters, self.sweep_at) =
-                (filters.clone().count(), filters.map(|filter| filter.expires).min());
+            self.filters = filters.clone().count();
+            self.sweep_at = filters.map(|filter| filter.expires).min();
         }
-        let (mut queries, interval, usual) = (Vec::new(), self.interval, self.response());
+        let mut queries = Vec::new();
+        let interval = self.interval;
+        let usual = self.response();
         for (&(port, _), own) in &mut self.queriers {
             own.displaced_until.take_if(|time| *time <= now);
             if own.displaced_until.is_none() && own.query_at <= now {
-                let response = if own.sent == 0 { HASTE } else { usual };
+                let response = if own.sent == 0 { FAST_RESPONSE_TIME } else { usual };
                 queries.push((port, Query { from: own.address, group: None, response, interval }));
                 own.sent = own.sent.saturating_add(1);
                 own.query_at = now + if own.sent == 1 { interval / 4 } else { interval };
@@ -199,10 +199,16 @@ impl Listeners {
                 queries.extend(own.map(|own| {
                     (
                         port,
-                        Query { from: own.address, group: Some(group), response: HASTE, interval },
+                        Query {
+                            from: own.address,
+                            group: Some(group),
+                            response: FAST_RESPONSE_TIME,
+                            interval,
+                        },
                     )
                 }));
-                (*time, *left) = (now + HASTE, *left - 1);
+                *time = now + FAST_RESPONSE_TIME;
+                *left -= 1;
             }
             *left > 0
         });

@@ -56,11 +56,15 @@ pub struct Claim {
 
 /// A tree's entry at a logical location.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Legacy {
+pub struct TreeEntry {
     pub tree: Tree,
     pub parent: Port,
     pub children: PortSet,
 }
+
+/// The earlier name of [`TreeEntry`].
+#[deprecated(note = "renamed to `TreeEntry`")]
+pub type Legacy = TreeEntry;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
@@ -89,10 +93,10 @@ pub enum Message {
     Announce(Vec<Claim>),
     /// Asks every source to announce.
     Solicit,
-    /// For the satellite that fills the sender's location after so many moves.
+    /// A handover, for the satellite that fills the sender's location after so many moves.
     Parcel {
         moves: u64,
-        entries: Vec<Legacy>,
+        entries: Vec<TreeEntry>,
     },
 }
 
@@ -152,7 +156,7 @@ records! {
     Wanted { node, via, route }
     Walk { visited, strays }
     Claim { stream, first }
-    Legacy { tree, parent, children }
+    TreeEntry { tree, parent, children }
 }
 
 /// Enumerations: an octet for the variant, and then its fields.
@@ -231,7 +235,9 @@ impl Field for Hop {
 impl<T: Field> Field for Vec<T> {
     fn put(&self, out: &mut Vec<u8>) {
         out.put_u16(self.len() as u16);
-        self.iter().for_each(|each| each.put(out));
+        for each in self.iter() {
+            each.put(out);
+        }
     }
 
     fn get(bytes: &mut &[u8]) -> Option<Self> {
@@ -240,7 +246,7 @@ impl<T: Field> Field for Vec<T> {
 }
 
 impl Message {
-    /// How many claims, or entries of a parcel, are sure to fit one packet of the DCN.
+    /// How many claims, or entries of a handover, are sure to fit one packet of the DCN.
     pub(crate) const BATCH: usize = 32;
 
     pub fn encode(&self) -> Vec<u8> {

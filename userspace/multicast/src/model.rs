@@ -7,7 +7,7 @@ use std::{cmp::Reverse, collections::BinaryHeap, sync::OnceLock};
 use orbway_orbit::{Decision, Direction, Location, PolarGrid};
 use orbway_wire::Port;
 
-use crate::{Ways, subgroups};
+use crate::{NextHops, subgroups};
 
 /// In a planned tree, a member's delay of one link within a plane costs as much as so many links.
 const DELAY_WEIGHT: u64 = 3;
@@ -28,7 +28,7 @@ pub struct Grid<'a> {
 /// The unicast path between two locations.
 #[derive(Clone, Copy)]
 pub struct Unicast {
-    ways: Ways,
+    ways: NextHops,
     /// Its links.
     pub links: u16,
     /// Their length.
@@ -80,12 +80,15 @@ impl<'a> Grid<'a> {
         self.columns[to].get_or_init(|| {
             let cell = |&here| match self.polar.decide(here, self.locations[to]) {
                 Some(Decision { primary, secondary, metres, hops }) => Unicast {
-                    ways: Ways { high: primary.port(), low: secondary.unwrap_or(primary).port() },
+                    ways: NextHops {
+                        high: primary.port(),
+                        low: secondary.unwrap_or(primary).port(),
+                    },
                     links: hops,
                     metres,
                 },
                 None => Unicast {
-                    ways: Ways { high: Port::HOST, low: Port::HOST },
+                    ways: NextHops { high: Port::HOST, low: Port::HOST },
                     links: 0,
                     metres: 0,
                 },
@@ -111,7 +114,8 @@ impl<'a> Grid<'a> {
     }
 
     fn sprout(&self, root: Location) -> Tree<'_> {
-        let (root, mut links) = (self.polar.index(root), vec![None; self.locations.len()]);
+        let root = self.polar.index(root);
+        let mut links = vec![None; self.locations.len()];
         links[root] = Some(Link { parent: root, port: Port::HOST, depth: 0, users: 1 });
         Tree { grid: self, root, links, size: 0 }
     }
@@ -130,28 +134,31 @@ impl<'a> Grid<'a> {
     /// The union of the unicast paths, which PIM and MOSPF build.
     pub fn shortest_paths(&self, source: Location, members: &[Location]) -> Tree<'_> {
         let mut tree = self.sprout(source);
-        self.indices(members)
-            .into_iter()
-            .for_each(|member| tree.connect(tree.root, member, |_, _| ()));
+        for member in self.indices(members) {
+            tree.connect(tree.root, member, |_, _| ());
+        }
         tree
     }
 
     /// The core of a core-based tree: the members' mean offset in hops from the source (section IV-D-3).
     pub fn core(&self, source: Location, members: &[Location]) -> Location {
-        let (planes, slots) = (i32::from(self.polar.planes()), i32::from(self.polar.per_plane()));
+        let planes = i32::from(self.polar.planes());
+        let slots = i32::from(self.polar.per_plane());
         let has_seam = self
             .locations
             .iter()
             .any(|&from| from.plane == 0 && self.polar.step(from, Direction::Left).is_some());
         let offset = |member: &Location| {
-            let (across, slot) =
-                (i32::from(member.plane) - i32::from(source.plane), i32::from(member.slot));
+            let across = i32::from(member.plane) - i32::from(source.plane);
+            let slot = i32::from(member.slot);
             let along = |slot: i32| {
                 (slot - i32::from(source.slot) + slots / 2).rem_euclid(slots) - slots / 2
             };
             let beyond = [-planes, planes].map(|turn| [across + turn, along(slots - 1 - slot)]);
-            let ways = beyond.into_iter().filter(|_| has_seam);
-            ways.fold([across, along(slot)], |a, b| {
+            if !has_seam {
+                return [across, along(slot)];
+            }
+            beyond.into_iter().fold([across, along(slot)], |a, b| {
                 std::cmp::min_by_key(a, b, |way| way[0].abs() + way[1].abs())
             })
         };
@@ -159,8 +166,8 @@ impl<'a> Grid<'a> {
             members.iter().map(offset).fold([0, 0], |sum, way| [sum[0] + way[0], sum[1] + way[1]]);
         let [across, along] =
             sum.map(|sum| (f64::from(sum) / members.len().max(1) as f64).round() as i32);
-        let (plane, slot) =
-            (i32::from(source.plane) + across, (i32::from(source.slot) + along).rem_euclid(slots));
+        let plane = i32::from(source.plane) + across;
+        let slot = (i32::from(source.slot) + along).rem_euclid(slots);
         let slot = if (0..planes).contains(&plane) { slot } else { slots - 1 - slot };
         Location { plane: plane.rem_euclid(planes) as u16, slot: slot as u16 }
     }
@@ -207,14 +214,18 @@ impl Tree<'_> {
     }
 
     fn hold(&mut self, node: Index) {
-        self.links[node].iter_mut().for_each(|link| link.users += 1);
+        for link in self.links[node].iter_mut() {
+            link.users += 1;
+        }
     }
 
     /// Removes `node` if nothing needs it, and so on upwards.
     fn prune(&mut self, mut node: Index) {
         while let Some(link) = self.links[node].take_if(|link| link.users == 0) {
             node = link.parent;
-            self.links[node].iter_mut().for_each(|above| above.users -= 1);
+            for above in self.links[node].iter_mut() {
+                above.users -= 1;
+            }
             self.size -= 1;
         }
     }
@@ -228,10 +239,11 @@ impl Tree<'_> {
             .last()
             .unwrap_or(from);
         for node in grid.path(fork, member) {
-            self.links[node]
-                .iter()
-                .filter(|_| node != fork)
-                .for_each(|link| added(node, link.depth));
+            if node != fork
+                && let Some(link) = &self.links[node]
+            {
+                added(node, link.depth);
+            }
             self.attach(node, grid.towards(member)[node].ways.high);
         }
         self.hold(member);
@@ -239,12 +251,16 @@ impl Tree<'_> {
 
     /// Follows a setup from `from`, and those that it leads to.
     fn grow(&mut self, from: Index, members: Vec<Index>) {
-        let (grid, mut passed, mut ways) = (self.grid, Vec::new(), Vec::new());
+        let grid = self.grid;
+        let mut passed = Vec::new();
+        let mut ways = Vec::new();
         let mut setups = BinaryHeap::from([Reverse((0, from, from, Port::HOST, members))]);
         while let Some(Reverse((time, here, sender, port, mut members))) = setups.pop() {
             self.attach(sender, port);
             passed.push(here);
-            members.extract_if(.., |member| *member == here).for_each(|member| self.hold(member));
+            for member in members.extract_if(.., |member| *member == here) {
+                self.hold(member);
+            }
             ways.clear();
             ways.extend(members.iter().map(|&member| grid.towards(member)[here].ways));
             let mut bins: [Vec<Index>; 4] = Default::default();
@@ -264,7 +280,9 @@ impl Tree<'_> {
                 }));
             }
         }
-        passed.into_iter().for_each(|node| self.prune(node));
+        for node in passed {
+            self.prune(node);
+        }
     }
 
     /// Adds a member as its request to join would.
@@ -277,7 +295,9 @@ impl Tree<'_> {
     /// Removes a member that it has.
     pub fn leave(&mut self, member: Location) {
         let member = self.grid.polar.index(member);
-        self.links[member].iter_mut().for_each(|link| link.users = link.users.saturating_sub(1));
+        for link in self.links[member].iter_mut() {
+            link.users = link.users.saturating_sub(1);
+        }
         self.prune(member);
     }
 

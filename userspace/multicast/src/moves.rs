@@ -9,21 +9,21 @@ use orbway_orbit::{DOWNLINK, Direction};
 use orbway_wire::{Port, PortSet};
 
 use crate::{
-    MOST_TREES,
-    message::{Legacy, Message},
+    MAX_TREES,
+    message::{Message, TreeEntry},
     router::Turn,
 };
 
 const BEHIND: Port = Direction::Up.port();
 const AHEAD: Port = Direction::Down.port();
 /// How far apart two satellites may learn of one move.
-const SETTLING: Duration = Duration::from_millis(1500);
+const MAX_MOVE_SKEW: Duration = Duration::from_millis(1500);
 
 #[derive(Default)]
 pub struct Moves {
     count: Option<u64>,
     /// The entries of the location that this satellite is about to fill.
-    waiting: Vec<Legacy>,
+    waiting: Vec<TreeEntry>,
     settled_at: Option<Instant>,
 }
 
@@ -40,22 +40,24 @@ impl Turn<'_> {
         else {
             return;
         };
-        self.router.moves.settled_at = Some(self.now + SETTLING);
+        self.router.moves.settled_at = Some(self.now + MAX_MOVE_SKEW);
         let entries = self.router.entries.values();
         let entries: Vec<_> =
             entries.filter_map(|entry| Some((entry.tree, entry.parent?, entry.children))).collect();
-        let mut parcel = Vec::new();
+        let mut handed_over = Vec::new();
         for (tree, parent, children) in entries {
             let (below, beside): (Vec<Port>, Vec<Port>) =
                 children.iter().partition(|&port| port >= DOWNLINK);
-            let (is_fed_from_below, mut kept) = (parent >= DOWNLINK, PortSet::from_iter(below));
+            let is_fed_from_below = parent >= DOWNLINK;
+            let mut kept = PortSet::from_iter(below);
             let mut passed = PortSet::from_iter(beside);
             if is_fed_from_below {
-                (kept, passed) = (kept.with(BEHIND, true), passed.with(AHEAD, false));
+                kept = kept.with(BEHIND, true);
+                passed = passed.with(AHEAD, false);
             } else if kept != PortSet::default() {
                 passed = passed.with(AHEAD, parent != AHEAD);
             }
-            parcel.push(Legacy {
+            handed_over.push(TreeEntry {
                 tree,
                 parent: if is_fed_from_below { AHEAD } else { parent },
                 children: passed,
@@ -68,24 +70,25 @@ impl Turn<'_> {
                     (Some(if is_fed_from_below { parent } else { BEHIND }), kept)
             });
         }
-        for some in parcel.chunks(Message::BATCH) {
+        for some in handed_over.chunks(Message::BATCH) {
             self.send(BEHIND, Message::Parcel { moves: before + 1, entries: some.into() });
         }
         let waiting = std::mem::take(&mut self.router.moves.waiting);
-        self.take_parcel(before + 1, waiting);
+        self.handle_handover(before + 1, waiting);
     }
 
-    pub fn take_parcel(&mut self, moves: u64, entries: Vec<Legacy>) {
+    pub fn handle_handover(&mut self, moves: u64, entries: Vec<TreeEntry>) {
         let own = &mut self.router.moves;
         if own.count == Some(moves.wrapping_sub(1)) {
-            own.settled_at = Some(self.now + SETTLING);
+            own.settled_at = Some(self.now + MAX_MOVE_SKEW);
             own.waiting.extend(entries);
-            return own.waiting.truncate(MOST_TREES);
+            return own.waiting.truncate(MAX_TREES);
         }
         // One that comes too late is dropped, and the members join again.
-        for Legacy { tree, parent, children } in
-            entries.into_iter().filter(|_| own.count == Some(moves)).collect::<Vec<_>>()
-        {
+        if own.count != Some(moves) {
+            return;
+        }
+        for TreeEntry { tree, parent, children } in entries {
             if self.entry(tree).is_none() {
                 self.create(tree, Some(parent), children);
             }

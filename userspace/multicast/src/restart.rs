@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Network, Router, Tree};
 
 /// How long hosts take to answer the first query, and members the first refresh.
-pub const RELEARNING: Duration = Duration::from_secs(4);
+pub const RECOVERY_TIME: Duration = Duration::from_secs(4);
 
 /// An entry, as it is saved.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -46,12 +46,14 @@ impl Router {
 
     /// Takes that up.
     pub fn restore(&mut self, saved: Vec<Saved>, network: &mut dyn Network, now: Instant) {
-        self.relearning_until = Some(now + RELEARNING);
+        self.relearning_until = Some(now + RECOVERY_TIME);
         let mut turn = self.turn(network, now);
         for Saved { tree, parent, children, local, ground } in saved {
             if turn.create(tree, parent, PortSet(children)) {
                 turn.change(tree, |entry| entry.local = PortSet(local));
-                ground.into_iter().for_each(|port| turn.adopt_root(tree, port));
+                if let Some(port) = ground {
+                    turn.adopt_root(tree, port);
+                }
             }
         }
     }

@@ -12,19 +12,19 @@ use std::{
 use orbway_wire::{NodeId, Port, PortSet, SessionId};
 
 use crate::{
-    EXPIRY, MOST_MEMBERS, MOST_STREAMS, REFRESH, RETRY, Stream, Tree,
+    EXPIRY, MAX_MEMBERS, MAX_STREAMS, REFRESH, RETRY, Stream, Tree,
     directory::BLOCK,
     message::{Hop, News, Walk, Wanted},
-    restart::RELEARNING,
+    restart::RECOVERY_TIME,
     router::Turn,
 };
 
 /// How long a new tree waits for members that it does not reach.
-const PATIENCE: Duration = Duration::from_millis(3500);
+const SETUP_TIMEOUT: Duration = Duration::from_millis(3500);
 /// How long an old tree stays, for the packets that are on it.
-const LINGER: Duration = Duration::from_millis(500);
+const DRAIN_TIME: Duration = Duration::from_millis(500);
 /// The least time between two updates for congestion, which the stream itself may cause.
-const CALM: Duration = Duration::from_secs(10);
+const CONGESTION_HOLD_DOWN: Duration = Duration::from_secs(10);
 
 pub struct Member {
     heard: Instant,
@@ -95,7 +95,7 @@ impl Root {
     }
 
     fn admit(&mut self, node: NodeId, now: Instant) -> Option<&mut Member> {
-        if !self.members.contains_key(&node) && self.members.len() < MOST_MEMBERS {
+        if !self.members.contains_key(&node) && self.members.len() < MAX_MEMBERS {
             self.members.insert(node, Member { heard: now, path: Vec::new() });
             self.notifications += 1;
         }
@@ -119,12 +119,12 @@ impl Root {
 
 impl Turn<'_> {
     pub fn open_root(&mut self, stream: Stream, port: Port) -> bool {
-        let (router, now) = (&mut *self.router, self.now);
+        let router = &mut *self.router;
+        let now = self.now;
         if !router.listeners.is_querier(port, stream.group) {
             return false;
         }
-        let Some(first) =
-            (router.roots.len() < MOST_STREAMS).then(|| router.free_block()).flatten()
+        let Some(first) = (router.roots.len() < MAX_STREAMS).then(|| router.free_block()).flatten()
         else {
             router.counters.streams_refused += 1;
             return false;
@@ -140,8 +140,10 @@ impl Turn<'_> {
 
     /// Goes on with an earlier daemon's tree. No other takes its place until its members are known.
     pub fn adopt_root(&mut self, tree: Tree, port: Port) {
-        let (now, first) = (self.now, SessionId(tree.session.0 / BLOCK * BLOCK));
-        let (active, held_until) = (Some(Growth::new(tree, now)), now + RELEARNING);
+        let now = self.now;
+        let first = SessionId(tree.session.0 / BLOCK * BLOCK);
+        let active = Some(Growth::new(tree, now));
+        let held_until = now + RECOVERY_TIME;
         self.router.roots.insert(
             tree.stream,
             Root { active, updates: 1, held_until, refresh_at: now, ..Root::new(port, first, now) },
@@ -153,35 +155,39 @@ impl Turn<'_> {
     pub fn enlist(&mut self, stream: Stream, node: NodeId) {
         let Some(root) = self.router.roots.get_mut(&stream) else { return };
         self.router.counters.refused += u64::from(root.admit(node, self.now).is_none());
-        root.growths().for_each(|growth| _ = growth.reached.remove(&node));
+        for growth in root.growths() {
+            _ = growth.reached.remove(&node);
+        }
     }
 
-    pub fn take_news(&mut self, tree: Tree, news: News, path: Vec<Hop>) {
+    pub fn handle_news(&mut self, tree: Tree, news: News, path: Vec<Hop>) {
         let now = self.now;
         let Some(root) = self.router.roots.get_mut(&tree.stream) else { return };
         let newest = root.next.as_ref().or(root.active.as_ref());
         let started = newest.filter(|growth| growth.tree == tree).map(|growth| growth.started);
         match (news, path.first()) {
             (News::Joined(node), _) if root.admit(node, now).is_some() => {
-                root.growths().filter(|growth| growth.tree == tree).for_each(|growth| {
+                for growth in root.growths().filter(|growth| growth.tree == tree) {
                     growth.reached.remove(&node);
                     growth.asked.insert(node, now + RETRY);
-                });
+                }
             }
             (News::Present, Some(&(node, _))) => {
                 let Some(member) = root.admit(node, now) else { return };
                 if started.is_some() || member.path.is_empty() {
                     member.path = path;
                 }
-                root.growths()
-                    .filter(|growth| growth.tree == tree)
-                    .for_each(|growth| _ = growth.reached.insert(node));
+                for growth in root.growths().filter(|growth| growth.tree == tree) {
+                    _ = growth.reached.insert(node);
+                }
             }
             (News::Left(node), _) => root.forget(node),
             // A tree that is being built goes round what failed before it.
-            (News::Failed, _) => started.into_iter().for_each(|_| root.update_by(now)),
+            (News::Failed, _) if started.is_some() => root.update_by(now),
             (News::Congested, _) => {
-                started.into_iter().for_each(|started| root.update_by(started + CALM))
+                if let Some(started) = started {
+                    root.update_by(started + CONGESTION_HOLD_DOWN);
+                }
             }
             (News::Conflict, _) if root.update_at.is_none() => {
                 if let Some(started) = started {
@@ -194,7 +200,8 @@ impl Turn<'_> {
 
     /// Starts the next tree, with no branch yet.
     fn begin(&mut self, stream: Stream) {
-        let (now, source) = (self.now, self.router.id);
+        let now = self.now;
+        let source = self.router.id;
         self.router.last_generation += 1;
         let generation = self.router.last_generation;
         let Some(root) = self.router.roots.get_mut(&stream) else { return };
@@ -212,12 +219,14 @@ impl Turn<'_> {
         }
         let Some(root) = self.router.roots.get_mut(&stream) else { return };
         root.next = Some(Growth::new(tree, now));
-        (root.update_at, root.notifications) = (None, 0);
+        root.update_at = None;
+        root.notifications = 0;
     }
 
     /// Sends setups for the members that its trees do not reach yet.
     fn ask(&mut self, stream: Stream) {
-        let (now, is_planned) = (self.now, self.router.config.planned);
+        let now = self.now;
+        let is_planned = self.router.config.planned;
         let Some(Root { active, next, members, .. }) = self.router.roots.get_mut(&stream) else {
             return;
         };
@@ -228,16 +237,20 @@ impl Turn<'_> {
                 !reached.contains(node) && asked.get(node).is_none_or(|&time| time <= now)
             });
             let wanted = due.map(|(&node, member)| Wanted {
-                via: member.path.get(1).map(|&(satellite, _)| satellite).filter(|_| is_whole),
+                via: if is_whole {
+                    member.path.get(1).map(|&(satellite, _)| satellite)
+                } else {
+                    None
+                },
                 ..Wanted::plain(node)
             });
             let wanted: Vec<Wanted> = wanted.collect();
             asked.extend(wanted.iter().map(|each| (each.node, now + RETRY)));
             setups.extend((!wanted.is_empty()).then_some((*tree, wanted)));
         }
-        setups
-            .into_iter()
-            .for_each(|(tree, wanted)| self.branch_out(tree, Walk::default(), wanted));
+        for (tree, wanted) in setups {
+            self.branch_out(tree, Walk::default(), wanted);
+        }
     }
 
     /// Gives the stream to the next tree, if that is ready.
@@ -246,7 +259,7 @@ impl Turn<'_> {
         let Some(root) = self.router.roots.get_mut(&stream) else { return };
         let is_ready = |next: &mut Growth| {
             let is_whole = root.members.keys().all(|node| next.reached.contains(node));
-            now >= root.held_until && (is_whole || now >= next.started + PATIENCE)
+            now >= root.held_until && (is_whole || now >= next.started + SETUP_TIMEOUT)
         };
         let Some(next) = root.next.take_if(is_ready) else { return };
         self.network.set_stream(stream, Some(next.tree.session));
@@ -256,20 +269,19 @@ impl Turn<'_> {
             .is_some_and(|old| self.network.packets(old.tree.session) != root.flow.0);
         root.flow =
             (self.network.packets(next.tree.session), if has_flowed { now } else { root.flow.1 });
-        root.retiring = root.active.replace(next).map(|old| (old.tree, now + LINGER));
+        root.retiring = root.active.replace(next).map(|old| (old.tree, now + DRAIN_TIME));
         root.updates += 1;
         self.router.edition += 1;
     }
 
     fn tend_root(&mut self, stream: Stream) {
-        let (now, config) = (self.now, self.router.config);
+        let now = self.now;
+        let config = self.router.config;
         let Some(root) = self.router.roots.get_mut(&stream) else { return };
         let silent = root.members.iter().filter(|(_, member)| member.heard + EXPIRY <= now);
-        silent
-            .map(|(&node, _)| node)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|node| root.forget(node));
+        for node in silent.map(|(&node, _)| node).collect::<Vec<_>>() {
+            root.forget(node);
+        }
         if root.notifications > config.threshold(root.members.len()) {
             root.update_by(now);
         }
@@ -294,7 +306,9 @@ impl Turn<'_> {
                 return self.close_root(stream);
             }
         }
-        refreshed.into_iter().for_each(|tree| self.refresh(tree));
+        for tree in refreshed {
+            self.refresh(tree);
+        }
         if is_due {
             self.begin(stream);
         }
@@ -306,7 +320,9 @@ impl Turn<'_> {
         let Some(root) = self.router.roots.remove(&stream) else { return };
         self.network.set_stream(stream, None);
         self.router.announce([stream]);
-        root.trees().for_each(|tree| self.tear_down(tree));
+        for tree in root.trees() {
+            self.tear_down(tree);
+        }
     }
 
     pub fn tend_roots(&mut self) {

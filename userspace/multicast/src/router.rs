@@ -129,17 +129,17 @@ impl Router {
         let Some(message) = Message::decode(bytes) else { return self.counters.malformed += 1 };
         let mut turn = self.turn(network, now);
         match message {
-            Message::Setup { tree, walk, wanted } => turn.take_setup(tree, port, walk, wanted),
-            Message::Teardown(tree) => turn.take_teardown(tree, port),
-            Message::Refresh(tree) => turn.take_refresh(tree, port),
-            Message::Leave(tree, member) => turn.take_leave(tree, port, member),
-            Message::Report { tree, news, path } => turn.take_report(tree, port, news, path),
+            Message::Setup { tree, walk, wanted } => turn.handle_setup(tree, port, walk, wanted),
+            Message::Teardown(tree) => turn.handle_teardown(tree, port),
+            Message::Refresh(tree) => turn.handle_refresh(tree, port),
+            Message::Leave(tree, member) => turn.handle_leave(tree, port, member),
+            Message::Report { tree, news, path } => turn.handle_report(tree, port, news, path),
             Message::Join { source, stream, member, hops } => {
-                turn.take_join(source, stream, member, hops)
+                turn.handle_join(source, stream, member, hops)
             }
-            Message::Announce(claims) => turn.take_claims(from, &claims),
+            Message::Announce(claims) => turn.handle_claims(from, &claims),
             Message::Solicit => turn.router.directory.announce_soon(now),
-            Message::Parcel { moves, entries } => turn.take_parcel(moves, entries),
+            Message::Parcel { moves, entries } => turn.handle_handover(moves, entries),
         }
     }
 
@@ -173,7 +173,9 @@ impl Router {
         let queries = self.listeners.poll(now);
         self.outgoing.extend(queries.into_iter().map(|(port, query)| Outgoing::Query(port, query)));
         let mut turn = self.turn(network, now);
-        lost.iter().for_each(|port| turn.lose_port(port));
+        for port in lost.iter() {
+            turn.lose_port(port);
+        }
         turn.tend_entries();
         turn.tend_roots();
         let is_joining = turn.tend_directory();

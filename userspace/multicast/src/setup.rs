@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use orbway_wire::{NodeId, Port, PortSet};
 
 use crate::{
-    MOST_HOPS, Stream, Tree, Ways,
+    MAX_HOPS, NextHops, Stream, Tree,
     message::{Message, News, Walk, Wanted},
     model::Grid,
     router::Turn,
@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// How many steps a setup takes in search of a way round failures.
-const MOST_STRAYS: u8 = 48;
+const MAX_STRAYS: u8 = 48;
 /// The octets that a setup's members may take, which leaves room for the longest walk.
 const ROOM: usize = 1400;
 
@@ -24,7 +24,7 @@ impl Wanted {
 }
 
 impl Turn<'_> {
-    pub fn take_setup(&mut self, tree: Tree, port: Port, walk: Walk, mut wanted: Vec<Wanted>) {
+    pub fn handle_setup(&mut self, tree: Tree, port: Port, walk: Walk, mut wanted: Vec<Wanted>) {
         let id = self.router.id;
         match self.entry(tree).map(|entry| entry.parent) {
             Some(parent) if parent == Some(port) => {}
@@ -44,7 +44,7 @@ impl Turn<'_> {
         if has_listeners {
             self.report(tree, News::Present, Vec::new());
         }
-        self.prune(tree, Some(id).filter(|_| is_wanted && !has_listeners));
+        self.prune(tree, (is_wanted && !has_listeners).then_some(id));
     }
 
     /// Gives the members routes, if this is the first satellite of a tree that is to be planned.
@@ -58,35 +58,36 @@ impl Turn<'_> {
             let tree = grid.planned(here, &members);
             for (each, place) in wanted.iter_mut().zip(places) {
                 each.route = place.map(|place| tree.route(place)).unwrap_or_default();
-                each.route.truncate(MOST_HOPS);
+                each.route.truncate(MAX_HOPS);
             }
         }
     }
 
     /// Step 1: a member's directions, without those that have failed, lead back or are congested.
-    fn open_ways(&self, wanted: &mut Wanted, open: PortSet) -> Option<Ways> {
+    fn open_next_hops(&self, wanted: &mut Wanted, open: PortSet) -> Option<NextHops> {
         let route = std::mem::take(&mut wanted.route);
         if let [port, ref rest @ ..] = route[..]
             && open.contains(port)
             && !self.network.is_congested(port)
         {
             wanted.route = rest.into();
-            return Some(Ways { high: port, low: port });
+            return Some(NextHops { high: port, low: port });
         }
-        let Ways { high, low } = self.network.ways(wanted.node)?;
+        let NextHops { high, low } = self.network.ways(wanted.node)?;
         let mut ports: Vec<Port> =
             [high, low].into_iter().filter(|&port| open.contains(port)).collect();
         if !ports.iter().all(|&port| self.network.is_congested(port)) {
             ports.retain(|&port| !self.network.is_congested(port));
         }
-        Some(Ways { high: *ports.first()?, low: *ports.last()? })
+        Some(NextHops { high: *ports.first()?, low: *ports.last()? })
     }
 
     /// Sends setups for `wanted` on from this node's entry.
     pub fn branch_out(&mut self, tree: Tree, mut walk: Walk, mut wanted: Vec<Wanted>) {
-        let (id, up) = (self.router.id, self.network.up());
+        let id = self.router.id;
+        let up = self.network.up();
         walk.visited.extend((!walk.visited.contains(&id)).then_some(id));
-        if walk.visited.len() > MOST_HOPS {
+        if walk.visited.len() > MAX_HOPS {
             return;
         }
         self.plan(&mut wanted);
@@ -99,16 +100,17 @@ impl Turn<'_> {
             .next()
             .or(up.iter().filter(|&port| visit(port) < order(id)).max_by_key(|&port| visit(port)));
 
-        let found = wanted.into_iter().map(|mut each| (self.open_ways(&mut each, open), each));
+        let found = wanted.into_iter().map(|mut each| (self.open_next_hops(&mut each, open), each));
         let (guided, stray): (Vec<_>, Vec<_>) = found.partition(|(ways, _)| ways.is_some());
-        let ways: Vec<Ways> = guided.iter().filter_map(|&(ways, _)| ways).collect();
+        let ways: Vec<NextHops> = guided.iter().filter_map(|&(ways, _)| ways).collect();
         let guided =
             subgroups::assign(&ways).zip(guided).map(|(port, (_, each))| ((port, false), each));
-        let stray = stray.into_iter().filter_map(|(_, each)| {
-            Some(((aside.filter(|_| walk.strays < MOST_STRAYS)?, true), each))
-        });
+        let aside = if walk.strays < MAX_STRAYS { aside } else { None };
+        let stray = stray.into_iter().filter_map(|(_, each)| Some(((aside?, true), each)));
         let mut subgroups = BTreeMap::<_, Vec<Wanted>>::new();
-        guided.chain(stray).for_each(|(way, each)| subgroups.entry(way).or_default().push(each));
+        for (way, each) in guided.chain(stray) {
+            subgroups.entry(way).or_default().push(each);
+        }
 
         // Step 5.
         for ((port, is_stray), members) in subgroups {
@@ -124,7 +126,7 @@ impl Turn<'_> {
     }
 
     /// The first node that is on the tree adds the member, and tells the root.
-    pub fn take_join(&mut self, source: NodeId, stream: Stream, member: NodeId, hops: u8) {
+    pub fn handle_join(&mut self, source: NodeId, stream: Stream, member: NodeId, hops: u8) {
         if source == self.router.id {
             return self.enlist(stream, member);
         }
@@ -138,7 +140,8 @@ impl Turn<'_> {
                 self.branch_out(tree, Walk::default(), vec![Wanted::plain(member)]);
             }
             None => {
-                let (up, ways) = (self.network.up(), self.network.ways(source));
+                let up = self.network.up();
+                let ways = self.network.ways(source);
                 let port = ways
                     .into_iter()
                     .flat_map(|ways| [ways.high, ways.low])

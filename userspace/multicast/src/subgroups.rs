@@ -2,18 +2,18 @@
 
 use orbway_wire::{Port, PortSet};
 
-use crate::Ways;
+use crate::NextHops;
 
 /// How many ports are weighed in every combination. A satellite has four that can be.
-const MOST_WEIGHED: usize = 8;
+const MAX_WEIGHED: usize = 8;
 
 /// The port of each member, given its `ways` from step 1.
-pub fn assign(ways: &[Ways]) -> impl Iterator<Item = Port> {
+pub fn assign(ways: &[NextHops]) -> impl Iterator<Item = Port> {
     // Step 2. A member's only bin must be chosen, so that just the others are open to choice.
     let forced: PortSet =
         ways.iter().filter(|each| each.high == each.low).map(|each| each.high).collect();
     let all: PortSet = ways.iter().flat_map(|each| [each.high, each.low]).collect();
-    let open: PortSet = PortSet(all.0 & !forced.0).iter().take(MOST_WEIGHED).collect();
+    let open: PortSet = PortSet(all.0 & !forced.0).iter().take(MAX_WEIGHED).collect();
 
     // Step 3: the fewest bins that hold every member, and of those the most high priorities.
     let subsets =
@@ -37,7 +37,7 @@ mod tests {
     fn ports(members: &[[u8; 2]]) -> Vec<u8> {
         let ways = members
             .iter()
-            .map(|each| Ways { high: Port::from_bits(each[0]), low: Port::from_bits(each[1]) });
+            .map(|each| NextHops { high: Port::from_bits(each[0]), low: Port::from_bits(each[1]) });
         assign(&ways.collect::<Vec<_>>()).map(Port::number).collect()
     }
 

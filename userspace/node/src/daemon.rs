@@ -3,41 +3,47 @@
 use std::{
     future::{pending, poll_fn},
     io,
-    os::fd::AsRawFd,
     path::Path,
     time::{Duration, Instant},
 };
 
 use orbway_dataplane::{Inbox, Tracer};
-use orbway_kernel::{Context, Monitor, Namespace, Netlink};
+use orbway_kernel::{Context, Event as KernelEvent, Monitor, Namespace, Netlink};
 use tokio::{
-    io::{Interest, unix::AsyncFd},
+    io::unix::AsyncFd,
     runtime::Runtime,
     signal::unix::{Signal, SignalKind, signal},
     sync::mpsc,
     task::{LocalSet, yield_now},
-    time::{MissedTickBehavior, interval, sleep_until},
+    time::{MissedTickBehavior, interval, sleep, sleep_until},
 };
 use tracing::{Instrument, error, info, info_span, warn};
 
 use crate::{
-    Config, Error, Node, Result,
-    control::{
-        Client, Message, Request,
-        server::{Call, Listener},
-    },
-    doctor, host,
-    keepsake::Keepsake,
-    plan::Guidance,
-    protocols,
-    requests::{self, Caller, Outstanding},
+    config::Config,
+    control::{Call, Client, server::Listener},
+    dcn::Backlog,
+    doctor,
+    error::{Error, Result},
+    host,
+    node::Node,
+    plan::PlanUpdate,
+    protocol::Event,
+    readiness::watch,
     routing,
+    store::checkpoint,
 };
 
 /// How often routers that have not answered are asked again.
-const SOLICIT_EVERY: Duration = Duration::from_secs(3);
-/// How many kernel events are taken before requests get their turn.
-const MOST_EVENTS: usize = 4096;
+const SOLICIT_INTERVAL: Duration = Duration::from_secs(3);
+/// So many of the kernel's messages are read in one turn.
+const KERNEL_BATCH: usize = 256;
+/// So many batches are read before a request is served.
+const MAX_KERNEL_BATCHES: usize = 16;
+/// The threads that workers run on. A node has two workers, and a lab's nodes share the threads.
+const MAX_WORKER_THREADS: usize = 4;
+/// How long a node that is being detached waits for its last messages to be acknowledged.
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The host interface, the routing rules and the interfaces' programs have one owner at a time.
 fn lock_namespace() -> Result<Namespace> {
@@ -54,8 +60,11 @@ fn lock_namespace() -> Result<Namespace> {
 
 fn runtime() -> Result<Runtime> {
     doctor::require_privileges()?;
+    orbway_kernel::grow_large_blocks_by_remapping();
     Ok(tokio::runtime::Builder::new_current_thread()
         .enable_all()
+        .max_blocking_threads(MAX_WORKER_THREADS)
+        .thread_name("worker")
         .build()
         .to("start the runtime")?)
 }
@@ -71,15 +80,16 @@ pub fn run_with(config: Config, started: impl FnOnce(&Config) -> Result<()>) -> 
     runtime()?.block_on(async {
         let mut terminate = signal(SignalKind::terminate()).to("catch SIGTERM")?;
         let mut interrupt = signal(SignalKind::interrupt()).to("catch SIGINT")?;
-        let daemon = Daemon::start(config)?;
-        doctor::warn_of_problems(&daemon.node.config);
-        started(&daemon.node.config)?;
+        let mut daemon = Daemon::start(config)?;
+        doctor::warn_of_problems(&daemon.node.parts().config);
+        started(&daemon.node.parts().config)?;
         tokio::select! {
             () = daemon.serve() => return Ok(()),
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
         }
         info!("stopping; XDP goes on forwarding until `orbway detach`");
+        finish_work(&mut daemon.node).await;
         Ok(())
     })
 }
@@ -87,15 +97,17 @@ pub fn run_with(config: Config, started: impl FnOnce(&Config) -> Result<()>) -> 
 /// Runs many nodes on the calling thread, each in its namespace, until all have been told to stop.
 /// They share nothing but the thread.
 pub fn run_many(nodes: impl IntoIterator<Item = Result<(Namespace, Config)>>) -> Result<()> {
-    let (runtime, tasks) = (runtime()?, LocalSet::new());
+    let runtime = runtime()?;
+    let tasks = LocalSet::new();
     let _context = runtime.enter();
     for node in nodes {
         let (namespace, config) = node?;
         let span = info_span!("node", name = config.name);
         let name = config.name.clone();
         namespace.join()?;
-        let daemon = span.in_scope(|| Daemon::start(config)).map_err(|error| error.about(name))?;
-        let mut serving = Box::pin(daemon.serve().instrument(span));
+        let mut daemon =
+            span.in_scope(|| Daemon::start(config)).map_err(|error| error.about(name))?;
+        let mut serving = Box::pin(async move { daemon.serve().await }.instrument(span));
         tasks.spawn_local(poll_fn(move |context| match namespace.join() {
             Ok(()) => serving.as_mut().poll(context),
             Err(cause) => {
@@ -119,12 +131,12 @@ struct Daemon {
     _lock: Namespace,
 }
 
-fn fetch_plan(config: &Config) -> Guidance {
-    let Some(socket) = &config.plan else { return Guidance::default() };
+fn fetch_plan(config: &Config) -> PlanUpdate {
+    let Some(socket) = &config.plan else { return PlanUpdate::default() };
     let answer =
         Client::new(socket).exchange(&serde_json::json!({ "plan": config.name }), Vec::new());
-    let guidance = answer.and_then(|(answer, _)| answer.result());
-    guidance.inspect_err(|error| warn!("there is no flight plan: {error}")).unwrap_or_default()
+    let plan = answer.and_then(|(answer, _)| answer.result());
+    plan.inspect_err(|error| warn!("there is no flight plan: {error}")).unwrap_or_default()
 }
 
 impl Daemon {
@@ -132,80 +144,88 @@ impl Daemon {
         let lock = lock_namespace()?;
         let hangup = signal(SignalKind::hangup()).to("catch SIGHUP")?;
         // Before listening: the planner answers no one while it waits for a node.
-        let guidance = fetch_plan(&config);
+        let plan = fetch_plan(&config);
         // Subscribed before the tables are read, so that no change falls between.
         let monitor = watch(Monitor::open()?)?;
         let listener = Listener::bind(&config.socket, config.group)?;
-        let mut node = Node::start(config, guidance)?;
-        let tracer = node.dataplane.tracer()?.map(watch).transpose()?;
-        let inbox = watch(node.dataplane.inbox()?)?;
-        let (name, ports) = (&node.config.name, node.config.ports.len());
-        info!("{name} is forwarding on {ports} ports");
+        let mut node = Node::start(config, plan)?;
+        let parts = node.parts();
+        let tracer = parts.dataplane.tracer()?.map(watch).transpose()?;
+        let inbox = watch(parts.dataplane.inbox()?)?;
+        info!("{} is forwarding on {} ports", parts.config.name, parts.config.ports.len());
         Ok(Self { node, listener, monitor, inbox, tracer, hangup, _lock: lock })
     }
 
-    async fn serve(mut self) {
-        let Self { node, listener, monitor, inbox, tracer, hangup, .. } = &mut self;
+    /// Runs until it is asked to stop or to detach.
+    async fn serve(&mut self) {
+        let Self { node, listener, monitor, inbox, tracer, hangup, .. } = self;
         let (caller, mut calls) = mpsc::channel(1);
         let mut listening = std::pin::pin!(listener.serve(caller));
-        let mut solicit = interval(SOLICIT_EVERY);
+        let mut solicit = interval(SOLICIT_INTERVAL);
         solicit.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut outstanding = Outstanding::default();
+        let is_gateway = node.parts().config.spec.gateway;
         loop {
-            let deadline = protocols::run(node, &mut outstanding);
-            let is_gateway = node.config.spec.gateway;
+            let deadline = node.handle_timeout();
             tokio::select! {
                 () = &mut listening => return,
-                Some(Call { request, bulk, reply }) = calls.recv() => {
-                    // A request sees every change that was made in the kernel before it.
-                    follow_kernel(node, monitor.get_ref());
-                    match request {
-                        Request::Stop => return drop(reply.send(Message::answer(Ok(()))).await),
-                        Request::Detach => {
-                            take_leave(node, inbox.get_mut(), &mut outstanding).await;
-                            return drop(reply.send(Message::answer(remove_all(&node.config.socket))).await);
-                        }
-                        Request::Remote(to, request) => outstanding.ask(node, to, (*request, bulk), reply),
-                        _ => requests::serve(node, request, &bulk, Caller::Client(reply)),
+                Some(call) = calls.recv() => match call {
+                    Call::Stop { reply } => {
+                        finish_work(node).await;
+                        return reply.send_last(Ok(())).await;
                     }
-                }
-                Ok(mut ready) = monitor.readable() => {
-                    if follow_kernel(node, monitor.get_ref()) == Backlog::Empty {
-                        ready.clear_ready();
+                    Call::Detach { reply } => {
+                        say_farewell(node, inbox.get_mut()).await;
+                        finish_work(node).await;
+                        return reply.send_last(remove_all(&node.parts().config.socket)).await;
                     }
-                }
+                    call => {
+                        catch_up_with_kernel(node, monitor.get_ref());
+                        node.handle_request(call);
+                    }
+                },
+                Ok(mut ready) = monitor.readable() => match follow_kernel(node, monitor.get_ref()) {
+                    Backlog::Empty => ready.clear_ready(),
+                    Backlog::More => yield_now().await,
+                },
                 Ok(mut ready) = inbox.readable_mut() => {
-                    if node.links.receive(ready.get_inner_mut(), &node.dataplane, Instant::now()) {
+                    if node.receive(ready.get_inner_mut()) == Backlog::Empty {
                         ready.clear_ready();
                     }
                 }
                 // A peer that never pauses must not keep the runtime from its other sockets.
-                () = poll_fn(|context| protocols::poll(node, context)) => yield_now().await,
+                () = poll_fn(|waker| node.poll_io(waker)) => yield_now().await,
                 _ = hangup.recv() => match node.reload() {
                     Ok(()) => info!("the configuration is reloaded"),
                     Err(error) => warn!("{error}; the old configuration stays"),
                 },
                 () = wake_at(deadline) => {}
                 () = flush_trace(tracer.as_mut()) => {}
-                _ = solicit.tick(), if is_gateway => {
-                    node.routing.solicit_routers(&node.dataplane);
-                }
+                _ = solicit.tick(), if is_gateway => node.parts().tables.routes.solicit_routers(),
             }
         }
     }
 }
 
-/// Tells the BGP peers and the register that this gateway is going, while its links still work.
-async fn take_leave(node: &mut Node, inbox: &mut Inbox, outstanding: &mut Outstanding) {
-    let Some(bgp) = &mut node.bgp else { return };
-    bgp.speaker.shut_down(Instant::now());
-    for _ in 0..100 {
-        node.links.receive(inbox, &node.dataplane, Instant::now());
-        protocols::run(node, outstanding);
-        if node.links.dcn.as_ref().is_none_or(|dcn| dcn.deadline().is_none()) {
-            break;
+/// Waits for the workers, so that what the next daemon finds is whole.
+async fn finish_work(node: &mut Node) {
+    while !node.is_work_done() {
+        poll_fn(|waker| node.poll_workers(waker)).await;
+    }
+}
+
+/// Lets the protocols tell their peers that this node is going, while its links still work.
+async fn say_farewell(node: &mut Node, inbox: &mut Inbox) {
+    // Only BGP's farewell goes over the DCN. What else is unacknowledged may be for a node that has gone.
+    let is_worth_waiting = node.parts().config.bgp.is_some();
+    node.handle_event(Event::ShutDown);
+    let deadline = Instant::now() + FAREWELL_TIMEOUT;
+    loop {
+        node.receive(inbox);
+        node.handle_timeout();
+        if !is_worth_waiting || node.parts().dcn.is_idle() || Instant::now() >= deadline {
+            return;
         }
-        tokio::time::sleep(Duration::from_millis(20)).await;
+        sleep(Duration::from_millis(20)).await;
     }
 }
 
@@ -217,14 +237,6 @@ async fn wake_at(deadline: Option<Instant>) {
     }
 }
 
-/// Lets the runtime wait until `source` has something to read.
-#[allow(unsafe_code)]
-pub(crate) fn watch<T: AsRawFd>(source: T) -> Result<AsyncFd<T>> {
-    // SAFETY: each source here owns its descriptor, and keeps it open and the same while it lives.
-    let registered = unsafe { AsyncFd::register_with_interest(source, Interest::READABLE) };
-    Ok(registered.to("watch a descriptor")?)
-}
-
 async fn flush_trace(tracer: Option<&mut AsyncFd<Tracer>>) {
     let Some(tracer) = tracer else { return pending().await };
     let Ok(mut ready) = tracer.readable_mut().await else { return pending().await };
@@ -232,15 +244,19 @@ async fn flush_trace(tracer: Option<&mut AsyncFd<Tracer>>) {
     ready.get_inner_mut().flush();
 }
 
-#[derive(PartialEq, Eq)]
-enum Backlog {
-    Empty,
-    More,
+/// Lets a request see the changes that were made in the kernel before it.
+fn catch_up_with_kernel(node: &mut Node, monitor: &Monitor) {
+    for _ in 0..MAX_KERNEL_BATCHES {
+        if follow_kernel(node, monitor) == Backlog::Empty {
+            return;
+        }
+    }
 }
 
 fn follow_kernel(node: &mut Node, monitor: &Monitor) -> Backlog {
-    let (mut events, mut backlog) = (Vec::new(), Backlog::More);
-    for _ in 0..MOST_EVENTS {
+    let mut events = Vec::new();
+    let mut backlog = Backlog::More;
+    for _ in 0..KERNEL_BATCH {
         if let Err(error) = monitor.read(&mut events) {
             if error.kind() != io::ErrorKind::WouldBlock {
                 warn!("cannot read the kernel's events: {error}");
@@ -249,15 +265,11 @@ fn follow_kernel(node: &mut Node, monitor: &Monitor) -> Backlog {
             break;
         }
     }
-    let followed = node.follow_kernel(events).and_then(|certain| match certain {
-        true => Ok(()),
-        false => {
-            monitor.discard();
-            node.reread_kernel()
-        }
-    });
-    if let Err(error) = followed {
-        warn!("the kernel's routes are not followed in full: {error}");
+    if events.iter().any(|event| matches!(event, KernelEvent::Reread)) {
+        monitor.discard();
+    }
+    if !events.is_empty() {
+        node.handle_kernel_events(events);
     }
     backlog
 }
@@ -267,9 +279,7 @@ fn remove_all(socket: &Path) -> Result<Vec<String>> {
     routing::withdraw_from_kernel(&netlink)?;
     let interfaces = orbway_dataplane::detach(&netlink)?;
     host::restore(&netlink, socket)?;
-    let _ = [crate::bgp::journal::path(socket), crate::te::journal::path(socket)]
-        .map(std::fs::remove_file);
-    let _ = Keepsake::KINDS.map(|kind| std::fs::remove_file(socket.with_extension(kind)));
+    checkpoint::remove_all(socket);
     Ok(interfaces)
 }
 

@@ -7,7 +7,10 @@ use orbway_kernel::{Interface, Namespace, Netlink, Offload, XdpFeatures, XdpMode
 use serde::Serialize;
 use tracing::warn;
 
-use crate::{Config, Error, Result};
+use crate::{
+    config::Config,
+    error::{Error, Result},
+};
 
 /// How much a finding matters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

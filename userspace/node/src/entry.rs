@@ -7,6 +7,8 @@ use orbway_routes::{Prefix, Target};
 use orbway_wire::{Label, NodeId, Port, SessionId};
 use serde::{Deserialize, Serialize};
 
+use crate::error::Error;
+
 /// A destination: one node, or with `None` every node that has no entry of its own.
 pub type Destination = Option<NodeId>;
 
@@ -63,6 +65,13 @@ pub enum Entry {
     },
 }
 
+impl Key {
+    /// The error for deleting an entry that is not there.
+    pub(crate) fn not_found(self) -> Error {
+        Error::failed(format!("there is no {self} to delete"))
+    }
+}
+
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -95,9 +104,10 @@ fn check_port(spec: &NodeSpec, port: Port, wanted: Option<PortKind>) -> Checked 
 
 /// Refuses what only a gateway can do.
 pub fn check_gateway(spec: &NodeSpec) -> Checked {
-    match spec.gateway {
-        true => Ok(()),
-        false => Err("this node does not route IP: it has no ground port and no address".into()),
+    if spec.gateway {
+        Ok(())
+    } else {
+        Err("this node does not route IP: it has no ground port and no address".into())
     }
 }
 

@@ -7,7 +7,7 @@ pub enum Error {
     /// A file, flag or request is wrong.
     #[error("{0}")]
     Input(String),
-    /// A sound request could not be carried out.
+    /// A valid request could not be carried out.
     #[error("{0}")]
     Failed(String),
 }

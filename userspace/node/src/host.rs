@@ -15,7 +15,7 @@ use orbway_dataplane::{Dataplane, PortKind};
 use orbway_kernel::{Context, Netlink, sysctl};
 use serde::{Deserialize, Serialize};
 
-use crate::Result;
+use crate::error::Result;
 
 /// How things were before any daemon changed them. It is kept beside the control socket.
 #[derive(Default, Serialize, Deserialize)]
@@ -46,7 +46,8 @@ pub fn configure(dataplane: &Dataplane, addresses: &[IpAddr], socket: &Path) -> 
 
     let mut originals = read(socket);
     let ground = dataplane.ports().values().filter(|wired| wired.kind == PortKind::Ground);
-    let (mut switches, mut filtering) = (Vec::new(), Vec::new());
+    let mut switches = Vec::new();
+    let mut filtering = Vec::new();
     for interface in ground.map(|wired| &wired.interface) {
         for setting in ["ipv4/conf/*/forwarding", "ipv6/conf/*/force_forwarding"] {
             let name = setting.replace('*', &interface.name);

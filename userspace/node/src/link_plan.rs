@@ -14,11 +14,14 @@ use orbway_wire::{NodeId, Port, PortSet};
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::{Error, Result, toml_file::TomlFile};
+use crate::{
+    error::{Error, Result},
+    toml_file::TomlFile,
+};
 
 const VERSION: u32 = 1;
 /// About 30 years.
-const LONGEST_S: f64 = 1e9;
+const MAX_SECONDS: f64 = 1e9;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -78,9 +81,10 @@ pub struct Setting {
 type Checked<T> = std::result::Result<T, String>;
 
 fn seconds(value: f64) -> Checked<Duration> {
-    match (0.0..=LONGEST_S).contains(&value) {
-        true => Ok(Duration::from_micros((value * 1e6).round() as u64)),
-        false => Err("a time or a delay must be between 0 and 30 years".into()),
+    if (0.0..=MAX_SECONDS).contains(&value) {
+        Ok(Duration::from_micros((value * 1e6).round() as u64))
+    } else {
+        Err("a time or a delay must be between 0 and 30 years".into())
     }
 }
 
@@ -149,7 +153,8 @@ fn ports(
     contacts: &[ion::Contact],
     known: &[[Endpoint; 2]],
 ) -> std::result::Result<BTreeMap<[NodeId; 2], Port>, (usize, String)> {
-    let (mut ports, mut taken) = (BTreeMap::new(), BTreeMap::<NodeId, PortSet>::new());
+    let mut ports = BTreeMap::new();
+    let mut taken = BTreeMap::<NodeId, PortSet>::new();
     for &[a, b] in known {
         for (near, far) in [(a, b), (b, a)] {
             ports.entry([near.node, far.node]).or_insert(near.port);
@@ -196,7 +201,8 @@ fn parse_ion(source: &TomlFile, setting: &Setting) -> Result<Plan> {
 
 /// The plan as a file of ours. Without `is_dated`, it starts whenever it is loaded.
 pub fn write(plan: &Plan, peers: &Peers, is_dated: bool) -> String {
-    let ((start, end), mut text) = (plan.span(), format!("version = {VERSION}\n"));
+    let (start, end) = plan.span();
+    let mut text = format!("version = {VERSION}\n");
     let offset = |time: Time| time.since(start).as_secs_f64();
     text.extend(is_dated.then(|| format!("start = {}\n", format_time(start.0))));
     text.extend(end.map(|end| format!("duration_s = {}\n", offset(end))));

@@ -1,441 +1,347 @@
-//! A running node: its data plane, and the layers of entries that it is filled from.
-//!
-//! An operator's entry covers the configuration file's entry of the same key. Deleting an entry
-//! that only the file has hides it, until the file's entry is changed.
+//! A running node: the parts that protocols share, and the protocols, which it gives their turns.
 
-use std::{collections::BTreeMap, time::Instant};
+use std::{
+    collections::VecDeque,
+    net::IpAddr,
+    task::{self, Poll},
+    time::Instant,
+};
 
-use orbway_bgp::apr::{Register, Seal};
-use orbway_dataplane::{Dataplane, PortKind};
-use orbway_kernel::{Event, RouteKind};
-use orbway_routes::{PrefixTable, RouteSet, Target};
-use orbway_te::Definition;
-use orbway_wire::{NodeId, PortSet, entry::Directions};
-use tracing::{info, warn};
+use orbway_dataplane::{Dataplane, Inbox};
+use orbway_kernel::{Event as KernelEvent, RouteKind};
+use orbway_link::earliest;
+use orbway_routes::{RouteSet, Target};
+use serde::de::DeserializeOwned;
+use tracing::{debug, warn};
 
 use crate::{
-    Config, Error, Result,
-    bgp::Bgp,
-    control::{Added, Loaded},
-    edge::Edge,
-    entry::{self, Entry, Key},
-    handover::Parcel,
+    config::Config,
+    control::{Added, Call, Counters, Loaded, Lookup, PortStatus, Reply, Status, Timers},
+    dcn::{Backlog, DcnEnd},
+    entry::{Entry, Key},
+    error::{Error, Result},
     host,
-    links::{Links, wall_clock},
-    multicast::Multicast,
-    plan::{Guidance, Plan},
-    routing::{Routing, Source},
-    store::{Change, Saved, Store},
-    te::Te,
+    plan::PlanUpdate,
+    ports::Ports,
+    protocol::{Context, Event, Protocol},
+    protocols, report,
+    routing::Routing,
+    source::Source,
+    store::Store,
+    tables::Tables,
 };
 
 /// A node whose programs are attached.
+///
+/// The public methods are for a program that drives a node itself, and return when their work is
+/// done. The daemon uses the others, which never wait.
 pub struct Node {
-    pub(crate) config: Config,
-    pub(crate) dataplane: Dataplane,
-    pub(crate) routing: Routing,
-    pub(crate) links: Links,
-    pub(crate) bgp: Option<Bgp>,
-    pub(crate) register: Option<Register>,
-    pub(crate) edge: Option<Edge>,
-    pub(crate) te: Option<Te>,
-    pub(crate) multicast: Option<Multicast>,
-    /// The operator's signalled paths, as saved.
-    pub(crate) definitions: BTreeMap<String, Definition>,
-    pub(crate) plan: Plan,
-    /// The entries of the location that this satellite is about to fill.
-    pub(crate) parcel: Option<Parcel>,
-    store: Store,
-    /// The operator's entries. Routes are in `routing`.
-    added: BTreeMap<Key, Entry>,
-    /// The file's entries that the operator deleted.
-    hidden: BTreeMap<Key, Entry>,
-    /// What the data plane has, routes aside.
-    pub(crate) installed: BTreeMap<Key, Entry>,
-}
-
-fn is_route(key: &Key) -> bool {
-    matches!(key, Key::Route(_))
+    /// Dropped before the data plane that they use.
+    protocols: Vec<Box<dyn Protocol>>,
+    cx: Context,
+    timers: Timers,
+    /// When the last turn asked for the next.
+    deadline: Option<Instant>,
 }
 
 impl Node {
     /// Builds the node's tables and then attaches it, in the place of any earlier daemon's
     /// programs. If it fails before that, the machine is as it was.
-    pub fn start(config: Config, guidance: Guidance) -> Result<Self> {
-        let (store, saved) = Store::open(&config.state)?;
+    pub fn start(config: Config, plan: PlanUpdate) -> Result<Self> {
+        let mut store = Store::open(&config)?;
         let mut dataplane = Dataplane::prepare(config.spec.clone())?;
-        dataplane.set_classes(config.classes);
-        for port in config.ports.values().filter(|port| port.kind == PortKind::Satellite) {
-            dataplane.set_rate(port.number, port.bandwidth_mbps);
+        if dataplane.has_predecessor() {
+            store.trust_checkpoints();
         }
-        let mut node = Self {
-            links: Links::new(&config, &mut dataplane, Instant::now()),
-            bgp: None,
-            te: None,
-            multicast: None,
-            definitions: BTreeMap::new(),
-            edge: Edge::start(&config, &mut dataplane)?,
-            register: config.apr.as_ref().map(|apr| {
-                let replicas = apr
-                    .registers
-                    .iter()
-                    .copied()
-                    .filter(|&replica| replica != config.spec.id)
-                    .collect();
-                Register::new(
-                    Seal::new(&apr.secret, config.spec.id, wall_clock(), Instant::now()),
-                    replicas,
-                )
-            }),
-            plan: Plan::default(),
-            parcel: None,
-            dataplane,
-            routing: Routing::new(config.kernel_routes),
+        let now = Instant::now();
+        let cx = Context {
+            now,
+            ports: Ports::new(&config, &mut dataplane),
+            tables: Tables::new(&config, &dataplane),
+            dcn: DcnEnd::new(&config, now),
             config,
+            dataplane,
             store,
-            added: BTreeMap::new(),
-            hidden: BTreeMap::new(),
-            installed: BTreeMap::new(),
+            events: VecDeque::new(),
+            calls: VecDeque::new(),
         };
-        node.start_multicast()?;
+        let mut node =
+            Self { protocols: Vec::new(), cx, timers: Timers::default(), deadline: None };
         node.reread_kernel()?;
-        node.start_te(Instant::now())?;
-        node.restore(saved)?;
-        node.set_links(Vec::new());
-        node.guide(guidance)?;
-        node.restore_paths(Instant::now());
-        node.restore_trees();
-        node.bgp =
-            Bgp::start(&node.config, &mut node.routing, &mut node.dataplane, Instant::now())?;
-        node.dataplane.activate()?;
+        node.protocols = protocols::start_all(&mut node.cx)?;
+        node.handle_event(Event::GroundChanged);
+        node.update_plan(plan)?;
+        node.handle_event(Event::Restore);
+        node.finish_work();
+        node.cx.dataplane.activate()?;
+
         // XDP forwards from here on, so nothing below is a reason to give up.
-        if let Err(error) =
-            host::configure(&node.dataplane, &node.config.addresses, &node.config.socket)
-        {
+        let Context { config, dataplane, tables, .. } = &mut node.cx;
+        if let Err(error) = host::configure(dataplane, &config.addresses, &config.socket) {
             warn!("{error}");
         }
-        node.routing.start_mirror(&node.dataplane);
+        tables.routes.run_here().start_mirror(dataplane);
         Ok(node)
     }
 
-    fn restore(&mut self, Saved { mut routes, changes }: Saved) -> Result<()> {
-        let mut later = PrefixTable::default();
-        for change in changes {
-            match change {
-                Change::Add(Entry::Route { prefix, target }) => {
-                    *later.get_or_default(prefix) = Some(target)
-                }
-                Change::Delete(Key::Route(prefix)) => *later.get_or_default(prefix) = None,
-                Change::Add(entry) => put(&mut self.added, entry.key(), Some(entry)),
-                Change::Delete(key) => put(&mut self.added, key, None),
-                Change::Hide(entry) => put(&mut self.hidden, entry.key(), Some(entry)),
-                Change::AddPath(_) | Change::DeletePath(_) => self.note_path(&change),
-            }
-        }
-        if later.iter().next().is_some() {
-            let kept = routes.iter().filter(|&(prefix, _)| later.get(prefix).is_none());
-            let added = later.iter().filter_map(|(prefix, target)| Some((prefix, (*target)?)));
-            routes = RouteSet::collect(kept.chain(added)).map_err(Error::failed)?;
-        }
-        let hidden_before = self.hidden.len();
-        self.hidden.retain(|key, entry| self.config.entries.get(key) == Some(entry));
-
-        let shown = self.config.entries.keys().filter_map(|&key| self.configured(key));
-        let configured = RouteSet::collect(shown.filter_map(|entry| match *entry {
-            Entry::Route { prefix, target } => Some((prefix, target)),
-            _ => None,
-        }));
-        for (source, routes) in
-            [(Source::Config, configured.map_err(Error::failed)?), (Source::Static, routes)]
-        {
-            if !routes.is_empty() {
-                self.routing.load(&mut self.dataplane, source, &routes, true, |_| Ok(()))?;
-            }
-        }
-        for (entry, _) in self.entries() {
-            if let Err(cause) = entry.check(&self.config.spec) {
-                warn!("the stored {} no longer fits the configuration: {cause}", entry.key());
-            }
-            self.install(entry.key())?;
-        }
-        if self.hidden.len() != hidden_before {
-            self.compact();
-        }
-        Ok(())
+    /// Who it is.
+    pub fn status(&self) -> Status {
+        report::status(&self.cx)
     }
 
-    fn configured(&self, key: Key) -> Option<&Entry> {
-        self.config.entries.get(&key).filter(|_| !self.hidden.contains_key(&key))
+    /// Its ports, but for the host's.
+    pub fn ports(&self) -> Vec<PortStatus> {
+        report::ports(&self.cx, &self.protocols)
     }
 
-    fn operators(&self, key: Key) -> Option<Entry> {
-        match key {
-            Key::Route(prefix) => self
-                .routing
-                .get(Source::Static, prefix)
-                .map(|target| Entry::Route { prefix, target }),
-            _ => self.added.get(&key).cloned(),
-        }
+    /// Its counters.
+    pub fn counters(&self) -> Result<Counters> {
+        report::counters(&self.cx, &self.protocols)
     }
 
     /// The labels, destinations and sessions in effect.
     pub fn entries(&self) -> Vec<(Entry, Source)> {
-        let configured = self.config.entries.keys().filter(|key| !is_route(key));
-        let configured = configured.filter_map(|&key| self.configured(key).cloned());
-        let ways = self.te.iter().flat_map(|te| te.kept_ways.iter());
-        let found = ways.map(|(node, primary)| Entry::Destination {
-            node: Some(node),
-            primary,
-            secondary: None,
-        });
-        let layers = (found.map(|entry| (entry, Source::Ospf)))
-            .chain(self.plan.entries().map(|entry| (entry, Source::Plan)))
-            .chain(configured.map(|entry| (entry, Source::Config)))
-            .chain(self.added.values().map(|entry| (entry.clone(), Source::Static)));
-        let all: BTreeMap<_, _> = layers.map(|layer| (layer.0.key(), layer)).collect();
-        all.into_values().collect()
+        self.cx.tables.entries()
     }
 
-    /// Makes the data plane's entry for `key`, which is no route, the one in effect.
-    pub(crate) fn install(&mut self, key: Key) -> Result<()> {
-        let entry = self.added.get(&key).or(self.configured(key)).cloned();
-        let old_group = self.installed.get(&key).and_then(Entry::group);
-        let dataplane = &mut self.dataplane;
-        if let (Key::Label(label), Some(te)) = (key, &mut self.te) {
-            if te.router.lsr.has_label(label) {
-                return Err(Error::failed(format!("a signalled path has the label {label}")));
-            }
-            match entry {
-                Some(_) => te.router.lsr.foreign_labels.insert(label),
-                None => te.router.lsr.foreign_labels.remove(&label),
-            };
-        }
-        match (key, &entry) {
-            (_, &Some(Entry::Label { incoming, outgoing, port })) => {
-                dataplane.set_label(incoming, Some((outgoing, port)))?;
-            }
-            (_, &Some(Entry::Destination { node, primary, secondary })) => {
-                let directions = Directions::plain(primary, secondary.unwrap_or(primary));
-                dataplane.set_destination(node.unwrap_or(NodeId::DEFAULT), Some(directions));
-            }
-            (_, &Some(Entry::Session { session, ref ports, local, group })) => {
-                let members = dataplane
-                    .ports()
-                    .iter()
-                    .filter(|(_, w)| local && w.kind != PortKind::Satellite);
-                let flags: PortSet =
-                    members.map(|(&port, _)| port).chain(ports.iter().copied()).collect();
-                dataplane.set_session(session, Some(flags), group.is_some())?;
-                group.map(|group| dataplane.set_group(group, Some(session))).transpose()?;
-            }
-            (Key::Label(label), _) => dataplane.set_label(label, None)?,
-            (Key::Destination(node), _) => {
-                let node = node.unwrap_or(NodeId::DEFAULT);
-                let found = self
-                    .te
-                    .as_ref()
-                    .and_then(|te| te.kept_ways.get(node))
-                    .map(|port| Directions::plain(port, port));
-                dataplane.set_destination(node, self.plan.directions(node).or(found));
-            }
-            (Key::Session(session), _) => dataplane.set_session(session, None, false)?,
-            (Key::Route(_), _) => {}
-        }
-        if let Some(old) =
-            old_group.filter(|&old| entry.as_ref().and_then(Entry::group) != Some(old))
-        {
-            dataplane.set_group(old, None)?;
-        }
-        put(&mut self.installed, key, entry);
-        Ok(())
-    }
-
-    /// Sets the operator's entry for `key`, and whether the file's is hidden.
-    fn set_layers(&mut self, key: Key, entry: Option<Entry>, hidden: bool) -> Result<()> {
-        put(&mut self.hidden, key, self.config.entries.get(&key).filter(|_| hidden).cloned());
-        let Key::Route(prefix) = key else {
-            put(&mut self.added, key, entry);
-            return self.install(key);
-        };
-        for (source, entry) in
-            [(Source::Static, entry), (Source::Config, self.configured(key).cloned())]
-        {
-            let target =
-                if let Some(Entry::Route { target, .. }) = entry { Some(target) } else { None };
-            self.routing.set(&mut self.dataplane, source, prefix, target)?;
-        }
-        Ok(())
-    }
-
-    /// Makes a change and saves it, or does neither.
-    fn change(&mut self, key: Key, change: &Change) -> Result<()> {
-        let (entry, hidden) = (self.operators(key), self.hidden.contains_key(&key));
-        let result = match change {
-            Change::Add(new) => self.set_layers(key, Some(new.clone()), hidden),
-            Change::Delete(_) => self.set_layers(key, None, hidden),
-            Change::Hide(_) => self.set_layers(key, None, true),
-            Change::AddPath(_) | Change::DeletePath(_) => Ok(()),
-        };
-        if let Err(error) = result.and_then(|()| self.store.append(change)) {
-            if let Err(error) = self.set_layers(key, entry, hidden) {
-                warn!("{key} is not as it was, until the next start: {error}");
-            }
-            return Err(error);
-        }
-        if self.store.is_bloated() {
-            self.compact();
-        }
-        Ok(())
-    }
-
-    fn note_path(&mut self, change: &Change) {
-        match change {
-            Change::AddPath(path) => self.definitions.insert(path.name.clone(), path.clone()),
-            Change::DeletePath(name) => self.definitions.remove(name),
-            _ => None,
-        };
-    }
-
-    /// Saves a change to the operator's signalled paths.
-    pub(crate) fn save(&mut self, change: &Change) -> Result<()> {
-        self.store.append(change)?;
-        self.note_path(change);
-        if self.store.is_bloated() {
-            self.compact();
-        }
-        Ok(())
-    }
-
-    fn changes(&self) -> Vec<Change> {
-        let added = self.added.values().cloned().map(Change::Add);
-        let paths = self.definitions.values().cloned().map(Change::AddPath);
-        added.chain(paths).chain(self.hidden.values().cloned().map(Change::Hide)).collect()
-    }
-
-    fn compact(&mut self) {
-        let saved =
-            Saved { routes: self.routing.routes(Source::Static, None), changes: self.changes() };
-        if let Err(error) = self.store.replace(&saved) {
-            warn!("{error}");
-        }
+    /// For each address, its route, and what the XDP program does with a test packet to it.
+    pub fn get(&mut self, addresses: &[IpAddr]) -> Result<Vec<Lookup>> {
+        self.call(|reply| Call::Get { addresses: addresses.into(), reply })
     }
 
     /// Adds an operator's entry, in the place of any with its key.
     pub fn add(&mut self, entry: Entry) -> Result<Added> {
-        entry.check(&self.config.spec).map_err(Error::Input)?;
-        entry::check_group_is_free(&entry, self.installed.values()).map_err(Error::Input)?;
-        if let Entry::Route { target, .. } = entry {
-            self.routing.check_reachable(target)?;
-        }
-        let key = entry.key();
-        if let (Key::Session(session), Some(multicast)) = (key, &self.multicast)
-            && multicast.router.has_session(session)
-        {
-            return Err(Error::failed(format!(
-                "a tree has the session {session}: take one below 32768"
-            )));
-        }
-        let replaced = self.operators(key).is_some() || self.configured(key).is_some();
-        self.change(key, &Change::Add(entry))?;
-        Ok(Added { replaced })
+        self.call(|reply| Call::Add { entry, reply })
     }
 
     /// Deletes the operator's entry with `key`, or if there is none the configuration file's.
     /// Returns whose it was.
     pub fn delete(&mut self, key: Key) -> Result<Source> {
-        let (source, change) = match (self.operators(key), self.configured(key)) {
-            (Some(_), uncovered) => {
-                let free = |entry| entry::check_group_is_free(entry, self.installed.values());
-                uncovered.map(free).transpose().map_err(Error::Failed)?;
-                (Source::Static, Change::Delete(key))
-            }
-            (None, Some(entry)) => (Source::Config, Change::Hide(entry.clone())),
-            (None, None) => return Err(Error::failed(format!("there is no {key} to delete"))),
-        };
-        self.change(key, &change)?;
-        Ok(source)
+        self.call(|reply| Call::Delete { key, reply })
     }
 
     /// Refuses a node that takes no routes, and targets that its routes cannot have.
     pub fn check_targets(&self, targets: &[Target]) -> Result<()> {
-        entry::check_gateway(&self.config.spec).map_err(Error::Input)?;
-        targets.iter().try_for_each(|&target| {
-            entry::check_target(&self.config.spec, target).map_err(Error::Input)?;
-            self.routing.check_reachable(target)
-        })
+        self.cx.tables.routes.routing().check_targets(&self.cx.config.spec, targets)
     }
 
     /// Adds `routes` to the operator's, or with `replace` puts them in their place. All or nothing.
     pub fn load(&mut self, routes: &RouteSet, replace: bool, dry_run: bool) -> Result<Loaded> {
-        self.check_targets(routes.targets())?;
-        let loaded = self.routing.preview(Source::Static, routes, replace)?;
-        if !dry_run {
-            let changes = self.changes();
-            let save = |routes| self.store.replace(&Saved { routes, changes });
-            self.routing.load(&mut self.dataplane, Source::Static, routes, replace, save)?;
-        }
-        Ok(loaded)
+        let mut bulk = Vec::new();
+        routes.encode(&mut bulk);
+        self.call(|reply| Call::Load { replace, dry_run, bulk, reply })
+    }
+
+    /// Follows part of its flight plan.
+    pub fn update_plan(&mut self, update: PlanUpdate) -> Result<()> {
+        self.call(|reply| Call::UpdatePlan { update, reply })
+    }
+
+    /// The earlier name of [`Self::update_plan`].
+    #[deprecated(note = "renamed to `update_plan`")]
+    pub fn guide(&mut self, update: PlanUpdate) -> Result<()> {
+        self.update_plan(update)
     }
 
     /// Reads the configuration file again, and takes its `[bgp]`. If that fails, nothing changes.
     pub fn reload(&mut self) -> Result<()> {
-        let new = Config::read(&self.config.path)?;
-        let refuse = |cause| Err(Error::Input(cause).about(self.config.path.display()));
-        if new.fixed != self.config.fixed || new.bgp.is_some() != self.bgp.is_some() {
-            return refuse("only what is within [bgp] can be reloaded: restart the daemon, which loses no packet".into());
+        let path = self.cx.config.path.clone();
+        let new = Config::read(&path)?;
+        if new.fixed != self.cx.config.fixed || new.bgp.is_some() != self.cx.config.bgp.is_some() {
+            let cause = "only what is within [bgp] can be reloaded: restart the daemon, which loses no packet";
+            return Err(Error::input(cause).about(path.display()));
         }
-        if let Some((bgp, (settings, _))) = self.bgp.as_mut().zip(new.bgp.clone()) {
-            bgp.speaker.reconfigure(settings, Instant::now()).or_else(refuse)?;
+        self.cx.now = Instant::now();
+        for protocol in &mut self.protocols {
+            protocol
+                .reconfigure(&new, &mut self.cx)
+                .map_err(|error| error.about(path.display()))?;
         }
-        self.config.bgp = new.bgp;
+        self.cx.config.bgp = new.bgp;
         Ok(())
     }
 
     /// Reads the kernel's interfaces, routes and neighbours anew.
     pub fn reread_kernel(&mut self) -> Result<()> {
-        let states = |dataplane: &Dataplane| -> PortSet {
-            dataplane.ports().keys().copied().filter(|&port| dataplane.is_up(port)).collect()
-        };
-        let before = states(&self.dataplane);
-        let interfaces = self.dataplane.netlink().interfaces()?;
-        self.dataplane.refresh_ports(&interfaces);
-        for port in PortSet(before.0 ^ states(&self.dataplane).0).iter() {
-            let up = !before.contains(port);
-            info!(port = port.number(), up, "port {port} is {}", if up { "up" } else { "down" });
+        self.follow_interfaces(&[KernelEvent::Reread])?;
+        if !self.cx.config.spec.gateway {
+            return Ok(());
         }
-        if self.config.spec.gateway {
-            self.survey_ground();
-            self.survey_listeners();
-            self.routing.reread(&mut self.dataplane)?;
+        self.cx.tables.routes.follow_kernel(Vec::new(), self.cx.dataplane.as_ref());
+        let (routing, dataplane) = self.routing_mut();
+        routing.reread(dataplane)
+    }
+
+    /// Takes in changes from the kernel. False if [`Self::reread_kernel`] is needed as well.
+    pub fn follow_kernel(&mut self, events: Vec<KernelEvent>) -> Result<bool> {
+        self.follow_interfaces(&events)?;
+        if !self.cx.config.spec.gateway {
+            return Ok(true);
+        }
+        let (routing, dataplane) = self.routing_mut();
+        routing.follow(dataplane, events)
+    }
+
+    /// Its routes and its data plane.
+    pub fn routing_mut(&mut self) -> (&mut Routing, &mut Dataplane) {
+        (self.cx.tables.routes.run_here(), &mut self.cx.dataplane)
+    }
+
+    /// Makes a request, and does all of its work on this thread.
+    fn call<T: DeserializeOwned>(&mut self, call: impl FnOnce(Reply<T>) -> Call) -> Result<T> {
+        let (reply, mut answer) = Reply::channel();
+        self.handle_request(call(reply));
+        self.finish_work();
+        answer.try_recv().map_err(Error::failed)?.message.result()
+    }
+
+    /// Runs the workers' jobs on this thread.
+    fn finish_work(&mut self) {
+        while !self.is_work_done() {
+            self.cx.tables.routes.run_here();
+            self.cx.store.worker.run_here();
+            self.handle_event(Event::WorkDone);
+        }
+    }
+
+    pub(crate) fn is_work_done(&self) -> bool {
+        self.cx.tables.routes.is_idle() && self.cx.store.worker.is_idle()
+    }
+
+    /// The parts, for the daemon's own sockets.
+    pub(crate) fn parts(&mut self) -> &mut Context {
+        &mut self.cx
+    }
+
+    pub(crate) fn handle_event(&mut self, event: Event) {
+        self.cx.events.push_back(event);
+        self.dispatch();
+    }
+
+    pub(crate) fn handle_request(&mut self, call: Call) {
+        self.cx.calls.push_back(call);
+        self.dispatch();
+    }
+
+    /// Delivers the events and requests that wait, and those that they cause.
+    fn dispatch(&mut self) {
+        loop {
+            self.cx.now = Instant::now();
+            if let Some(event) = self.cx.events.pop_front() {
+                for protocol in &mut self.protocols {
+                    protocol.handle_event(&event, &mut self.cx);
+                }
+            } else if let Some(call) = self.cx.calls.pop_front() {
+                self.serve(call);
+            } else {
+                return;
+            }
+        }
+    }
+
+    fn serve(&mut self, call: Call) {
+        match call {
+            Call::Status { reply } => reply.send(Ok(self.status())),
+            Call::Ports { reply } => reply.send(Ok(self.ports())),
+            Call::Counters { reply } => reply.send(self.counters()),
+            Call::Timers { reply } => reply.send(Ok(self.timers)),
+            Call::Reload { reply } => reply.send(self.reload()),
+            mut call => {
+                for protocol in &mut self.protocols {
+                    match protocol.handle_request(call, &mut self.cx) {
+                        Some(given_back) => call = given_back,
+                        None => return,
+                    }
+                }
+                call.refuse();
+            }
+        }
+    }
+
+    /// Takes in changes from the kernel. The routes' worker follows them.
+    pub(crate) fn handle_kernel_events(&mut self, events: Vec<KernelEvent>) {
+        if let Err(error) = self.follow_interfaces(&events) {
+            warn!("the ports' states may be out of date: {error}");
+        }
+        if self.cx.config.spec.gateway {
+            self.cx.tables.routes.follow_kernel(events, self.cx.dataplane.as_ref());
+        }
+    }
+
+    fn follow_interfaces(&mut self, events: &[KernelEvent]) -> Result<()> {
+        let must_reread = events.iter().any(|event| matches!(event, KernelEvent::Reread));
+        if must_reread {
+            self.cx.ports.reread(&mut self.cx.dataplane)?;
+        }
+        // An address comes and goes with a route of its own.
+        let is_address = |event: &KernelEvent| matches!(event, KernelEvent::Route(_, route) if route.kind == RouteKind::Local);
+        if self.cx.config.spec.gateway && must_reread || events.iter().any(is_address) {
+            self.handle_event(Event::GroundChanged);
         }
         Ok(())
     }
 
-    /// Takes in changes from the kernel. False if [`Self::reread_kernel`] is needed as well.
-    pub fn follow_kernel(&mut self, events: Vec<Event>) -> Result<bool> {
-        // An address comes and goes with a route of its own.
-        if events
-            .iter()
-            .any(|event| matches!(event, Event::Route(_, route) if route.kind == RouteKind::Local))
+    /// Takes in the DCN's segments that have arrived.
+    pub(crate) fn receive(&mut self, inbox: &mut Inbox) -> Backlog {
+        self.cx.dcn.receive(inbox, &self.cx.dataplane, Instant::now())
+    }
+
+    /// One turn: hands out the messages that have arrived, and does what is due. Returns when more
+    /// will be.
+    pub(crate) fn handle_timeout(&mut self) -> Option<Instant> {
+        let started = Instant::now();
+        if let Some(lateness) =
+            self.deadline.and_then(|deadline| started.checked_duration_since(deadline))
         {
-            self.survey_ground();
-            self.survey_listeners();
+            self.timers.record(lateness);
         }
-        match self.config.spec.gateway {
-            true => self.routing.follow(&mut self.dataplane, events),
-            false => Ok(!events.iter().any(|event| matches!(event, Event::Reread))),
+        while let Some(message) = self.cx.dcn.next_message() {
+            match message.service.kind() {
+                Some(kind) => self.handle_event(Event::Message(kind, message)),
+                None => {
+                    debug!(from = %message.from, service = message.service.0, "a message for an unknown service")
+                }
+            }
         }
+        for protocol in &mut self.protocols {
+            self.cx.now = Instant::now();
+            protocol.handle_timeout(&mut self.cx);
+            if let Some(checkpoint) = protocol.checkpoint() {
+                self.cx.store.offer(checkpoint, self.cx.now);
+            }
+        }
+        self.dispatch();
+        let Context { now, dcn, dataplane, store, .. } = &mut self.cx;
+        dcn.handle_timeout(dataplane, *now);
+
+        let of_protocols = self.protocols.iter().map(|protocol| protocol.poll_timeout());
+        let deadline =
+            earliest(of_protocols.chain([dcn.poll_timeout(dataplane, *now), store.poll_timeout()]));
+        // A time before this turn means at once.
+        self.deadline = deadline.map(|deadline| deadline.max(started));
+        self.deadline
     }
 
-    /// Its data plane and its routes, for a protocol to change.
-    pub fn routing_mut(&mut self) -> (&mut Routing, &mut Dataplane) {
-        (&mut self.routing, &mut self.dataplane)
+    /// Keeps the workers going. Ready when one has finished something.
+    pub(crate) fn poll_workers(&mut self, waker: &mut task::Context<'_>) -> Poll<()> {
+        let routes = self.cx.tables.routes.poll(waker);
+        let store = self.cx.store.worker.poll(waker);
+        if routes.is_pending() && store.is_pending() {
+            return Poll::Pending;
+        }
+        self.handle_event(Event::WorkDone);
+        Poll::Ready(())
     }
-}
 
-fn put(entries: &mut BTreeMap<Key, Entry>, key: Key, entry: Option<Entry>) {
-    match entry {
-        Some(entry) => entries.insert(key, entry),
-        None => entries.remove(&key),
-    };
+    /// Ready when a worker or a protocol's socket has moved something.
+    pub(crate) fn poll_io(&mut self, waker: &mut task::Context<'_>) -> Poll<()> {
+        let mut progress = self.poll_workers(waker);
+        for protocol in &mut self.protocols {
+            self.cx.now = Instant::now();
+            if protocol.poll_io(waker, &mut self.cx).is_ready() {
+                progress = Poll::Ready(());
+            }
+        }
+        progress
+    }
 }

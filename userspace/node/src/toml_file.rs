@@ -5,9 +5,9 @@ use std::{fmt::Display, fs::File, io::Read, ops::Range, path::Path};
 use serde::{Deserialize, de::DeserializeOwned};
 use toml::Spanned;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
-const MOST_BYTES: u64 = 64 << 20;
+const MAX_BYTES: u64 = 64 << 20;
 
 /// A file's name and text.
 #[derive(Clone, Debug)]
@@ -24,9 +24,9 @@ impl TomlFile {
         let name = path.display().to_string();
         let mut bytes = Vec::new();
         File::open(path)
-            .and_then(|file| file.take(MOST_BYTES + 1).read_to_end(&mut bytes))
+            .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
             .map_err(|error| Error::input(error).about(&name))?;
-        if bytes.len() as u64 > MOST_BYTES {
+        if bytes.len() as u64 > MAX_BYTES {
             return Err(Error::input("larger than the limit of 64 MiB").about(name));
         }
         let text = orbway_routes::decode_text(&bytes).map_err(|e| Error::input(e).about(&name))?;

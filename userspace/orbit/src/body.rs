@@ -9,7 +9,7 @@ use crate::{
 };
 
 /// A station sees what is this many degrees above its horizon.
-const LEAST_ELEVATION: f64 = 10.0;
+const MIN_ELEVATION: f64 = 10.0;
 
 /// A circular orbit. Its angles are those at the start.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -60,7 +60,8 @@ impl Body {
                 let radius = EARTH_RADIUS + altitude_km;
                 let [inclination, node] =
                     [inclination_deg, node_deg].map(|angle| angle.to_radians().sin_cos());
-                let (rate, phase) = ((GRAVITY / radius.powi(3)).sqrt(), phase_deg.to_radians());
+                let rate = (GRAVITY / radius.powi(3)).sqrt();
+                let phase = phase_deg.to_radians();
                 let inertial =
                     Motion::Circular { radius, rate, inclination, node, phase }.inertial(time);
                 Position::from_inertial(inertial, EARTH_SPIN * time.0)
@@ -72,8 +73,8 @@ impl Body {
     pub fn sight(&self, other: &Self, time: Seconds) -> (Seconds, bool) {
         let [near, far] = [self, other].map(|body| body.position(time));
         let is_clear = match (self, other) {
-            (Self::Standing(site), _) => site.elevation(far) >= LEAST_ELEVATION,
-            (_, Self::Standing(site)) => site.elevation(near) >= LEAST_ELEVATION,
+            (Self::Standing(site), _) => site.elevation(far) >= MIN_ELEVATION,
+            (_, Self::Standing(site)) => site.elevation(near) >= MIN_ELEVATION,
             _ => near.sees(far),
         };
         (near.distance(far).delay(), is_clear)

@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// The most satellites in a constellation.
-pub const MOST_SATELLITES: usize = 20_000;
+pub const MAX_SATELLITES: usize = 20_000;
 
 /// An orbit.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,7 +27,8 @@ impl Motion {
         match *self {
             Self::Circular { radius, rate, inclination, node: (sin, cos), phase } => {
                 let (along, towards_node) = (phase + rate * time.0).sin_cos();
-                let (across, up) = (along * inclination.1, along * inclination.0);
+                let across = along * inclination.1;
+                let up = along * inclination.0;
                 [towards_node * cos - across * sin, towards_node * sin + across * cos, up]
                     .map(|part| part * radius)
             }

@@ -68,7 +68,8 @@ pub fn format_time(ms: u64) -> String {
 fn tle(text: &str) -> Checked<Vec<Elements>> {
     let lines = (1..).zip(text.lines().flat_map(|line| line.split('\r')).map(str::trim));
     let mut lines = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
-    let (mut objects, mut name) = (Vec::new(), None::<(usize, &str)>);
+    let mut objects = Vec::new();
+    let mut name = None::<(usize, &str)>;
     while let Some((number, line)) = lines.next() {
         if !line.starts_with("1 ") {
             if line.starts_with("2 ") || name.replace((number, line)).is_some() {
@@ -104,9 +105,10 @@ fn tle(text: &str) -> Checked<Vec<Elements>> {
 }
 
 fn json(text: &str) -> Checked<Vec<(String, Record)>> {
-    let records = match text.trim_start().starts_with('[') {
-        true => serde_json::from_str(text),
-        false => serde_json::from_str(text).map(|record| vec![record]),
+    let records = if text.trim_start().starts_with('[') {
+        serde_json::from_str(text)
+    } else {
+        serde_json::from_str(text).map(|record| vec![record])
     };
     let records: Vec<Record> = records.map_err(|error| error.to_string())?;
     Ok((1..).zip(records).map(|(number, record)| (format!("object {number}"), record)).collect())

@@ -124,7 +124,8 @@ impl Site {
         } else if !(-1000.0..=50_000.0).contains(&elevation_m) {
             return Err(format!("the elevation {elevation_m} is not between -1000 and 50000 m"));
         }
-        let ((sin, cos), turn) = (latitude.to_radians().sin_cos(), longitude.to_radians());
+        let (sin, cos) = latitude.to_radians().sin_cos();
+        let turn = longitude.to_radians();
         let zenith = [cos * turn.cos(), cos * turn.sin(), sin];
         let normal = EARTH_RADIUS / (1.0 - ECCENTRICITY_SQUARED * sin * sin).sqrt();
         let radii = [normal, normal, normal * (1.0 - ECCENTRICITY_SQUARED)];

@@ -178,10 +178,12 @@ impl PolarGrid {
 
     /// Refuses a location that is not on the grid.
     pub fn check(&self, location: Location) -> Checked<Location> {
-        let (planes, slots) = (self.planes() - 1, self.per_plane() - 1);
-        match location.plane <= planes && location.slot <= slots {
-            true => Ok(location),
-            false => Err(format!("{location} is off the grid, which ends at {planes},{slots}")),
+        let planes = self.planes() - 1;
+        let slots = self.per_plane() - 1;
+        if location.plane <= planes && location.slot <= slots {
+            Ok(location)
+        } else {
+            Err(format!("{location} is off the grid, which ends at {planes},{slots}"))
         }
     }
 
@@ -202,16 +204,18 @@ impl PolarGrid {
 
     /// The neighbour in `direction` and the metres to it, if there is a link.
     pub fn step(&self, from: Location, direction: Direction) -> Option<(Location, u32)> {
-        let (planes, slots) = (self.planes(), self.per_plane());
+        let planes = self.planes();
+        let slots = self.per_plane();
         let plane = match direction {
             Direction::Up => return Some((self.moved(from, u64::from(slots) - 1), self.vertical)),
             Direction::Down => return Some((self.moved(from, 1), self.vertical)),
             Direction::Right => (from.plane + 1) % planes,
             Direction::Left => (from.plane + planes - 1) % planes,
         };
-        let slot = match self.crosses_seam(from, direction) {
-            true => self.shape.seam_links.then_some(slots - 1 - from.slot)?,
-            false => from.slot,
+        let slot = if self.crosses_seam(from, direction) {
+            self.shape.seam_links.then_some(slots - 1 - from.slot)?
+        } else {
+            from.slot
         };
         Some((Location { plane, slot }, self.horizontal[usize::from(from.slot)]?))
     }
@@ -230,8 +234,8 @@ impl PolarGrid {
     /// and the others cross it. Of the paper's two paths, one over a pole and one not, each is one
     /// of these.
     fn estimate(&self, here: Location, there: Location) -> impl Iterator<Item = Estimate> {
-        let (planes, all) =
-            (i32::from(there.plane) - i32::from(here.plane), i32::from(self.planes()));
+        let planes = i32::from(there.plane) - i32::from(here.plane);
+        let all = i32::from(self.planes());
         let mirrored = self.per_plane() - 1 - there.slot;
         let across = [-all, all].map(|turn| Estimate { planes: planes + turn, slot: mirrored });
         let across =

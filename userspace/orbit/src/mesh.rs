@@ -144,7 +144,10 @@ impl Mesh {
         }
         while let Some(Reverse((metres, sat))) = queue.pop() {
             let (least, hops, exit, _) = best[sat.0];
-            for (direction, next, length) in self.links(sat).filter(|_| metres == least) {
+            if metres != least {
+                continue;
+            }
+            for (direction, next, length) in self.links(sat) {
                 let metres = metres + u64::from(length.max(1));
                 if metres < best[next.0].0 {
                     best[next.0] = (metres, hops + 1, exit, Some(direction.opposite()));

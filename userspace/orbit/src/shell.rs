@@ -12,7 +12,7 @@ use sgp4::{Constants, Elements, MinutesSinceEpoch, chrono::NaiveDateTime};
 
 use crate::{
     Checked, Constellation, Direction, Km, Sat, Satellite,
-    constellation::{MOST_SATELLITES, Motion},
+    constellation::{MAX_SATELLITES, Motion},
     geometry::{EARTH_RADIUS, GRAVITY},
 };
 
@@ -21,7 +21,7 @@ const INCLINATION_TOLERANCE: f64 = 0.3;
 /// Orbits whose nodes are fewer degrees apart than this are in one plane.
 const PLANE_TOLERANCE: f64 = 1.0;
 const OLDEST_DAYS: f64 = 14.0;
-const FEWEST_IN_A_PLANE: usize = 3;
+const MIN_PER_PLANE: usize = 3;
 
 /// Which objects of a set to take.
 #[derive(Clone, Copy, Debug)]
@@ -51,7 +51,9 @@ impl LeftOut {
         mut test: impl FnMut(&Object) -> bool,
     ) {
         let failed = objects.extract_if(.., |object| !test(object));
-        failed.for_each(|object| self.add(reason, object.name));
+        for object in failed {
+            self.add(reason, object.name);
+        }
     }
 
     fn add(&mut self, reason: &str, name: String) {
@@ -89,7 +91,8 @@ impl Object {
         let constants = Constants::from_elements(elements).ok()?;
         let MinutesSinceEpoch(age) = elements.datetime_to_minutes_since_epoch(&start).ok()?;
         let state = constants.propagate(MinutesSinceEpoch(age)).ok()?;
-        let ([x, y, z], [u, v, w]) = (state.position, state.velocity);
+        let [x, y, z] = state.position;
+        let [u, v, w] = state.velocity;
         let node = (y * w - z * v).atan2(x * w - z * u);
         let (sin, cos) = node.sin_cos();
         let tilt = elements.inclination.to_radians().sin_cos();
@@ -212,7 +215,8 @@ impl Shell {
     }
 
     fn link(&self, planes: &[Vec<Object>], start: NaiveDateTime) -> Constellation {
-        let (mut satellites, mut firsts) = (Vec::new(), Vec::new());
+        let mut satellites = Vec::new();
+        let mut firsts = Vec::new();
         for (number, plane) in planes.iter().enumerate() {
             firsts.push(satellites.len());
             for (slot, Object { name, constants, age, .. }) in plane.iter().cloned().enumerate() {
@@ -231,7 +235,8 @@ impl Shell {
                 / plane.len().max(other.len()) as f64
                 / if number % 2 == 0 { 8.0 } else { -8.0 };
             for (slot, object) in plane.iter().enumerate() {
-                let (here, behind) = (Sat(firsts[number] + slot), (slot + 1) % plane.len());
+                let here = Sat(firsts[number] + slot);
+                let behind = (slot + 1) % plane.len();
                 if behind != slot {
                     Satellite::join(
                         &mut satellites,
@@ -261,15 +266,15 @@ impl Shell {
         let start = self.epoch.or(newest).ok_or("there are no orbital elements")?;
         let mut left_out = LeftOut::default();
         let objects = self.select(set, start, &mut left_out);
-        if objects.len() > MOST_SATELLITES {
+        if objects.len() > MAX_SATELLITES {
             return Err(format!(
-                "{} satellites are more than the limit of {MOST_SATELLITES}",
+                "{} satellites are more than the limit of {MAX_SATELLITES}",
                 objects.len()
             ));
         }
         let mut planes = planes(objects);
         let sizes = planes.iter().flat_map(|plane| vec![plane.len() as f64; plane.len()]);
-        let fewest = FEWEST_IN_A_PLANE.max(median(sizes.collect()) as usize / 4);
+        let fewest = MIN_PER_PLANE.max(median(sizes.collect()) as usize / 4);
         for plane in &mut planes {
             let is_whole = plane.len() >= fewest;
             left_out.sift(plane, "between the planes", |_| is_whole);
@@ -280,7 +285,7 @@ impl Shell {
             planes.retain(|plane| !plane.is_empty());
             let constellation = self.link(&planes, start);
             let part: HashSet<Sat> = constellation.largest_part().into_iter().collect();
-            if part.len() < FEWEST_IN_A_PLANE {
+            if part.len() < MIN_PER_PLANE {
                 return Err(format!("no linked planes are left, after leaving out {left_out}"));
             } else if part.len() == constellation.satellites.len() {
                 return Ok((constellation, left_out));

@@ -146,11 +146,13 @@ impl Sky {
     }
 
     fn choose_uplinks(&mut self, is_new_mesh: bool) -> Changes {
-        let (now, mut changes) =
-            (self.now(), Changes { routes: is_new_mesh, ..Changes::default() });
+        let now = self.now();
+        let mut changes = Changes { routes: is_new_mesh, ..Changes::default() };
         // A link that is given up in this step still counts: it is broken only after the new is made.
         let mut loads = vec![0; self.positions.len()];
-        self.uplinks.iter().flatten().for_each(|uplink| loads[uplink.sat.0] += 1);
+        for uplink in self.uplinks.iter().flatten() {
+            loads[uplink.sat.0] += 1;
+        }
         for (index, (station, uplinks)) in self.stations.iter().zip(&mut self.uplinks).enumerate() {
             let all =
                 self.positions.iter().enumerate().map(|(sat, &position)| (Sat(sat), position));

@@ -76,10 +76,11 @@ fn number(cell: &str) -> Checked<f64> {
 
 /// The name and the place of each station in `text`. An error names its line.
 pub fn parse(text: &str) -> Checked<Vec<(String, Site)>> {
-    const MOST_TITLES: u64 = 5;
+    const MAX_TITLES: u64 = 5;
     let mut reader = csv::ReaderBuilder::new();
     reader.delimiter(delimiter(text)).has_headers(false).flexible(true).comment(Some(b'#'));
-    let (mut columns, mut stations) = (None, Vec::new());
+    let mut columns = None;
+    let mut stations = Vec::new();
     let mut width = usize::MAX;
     for row in reader.from_reader(text.as_bytes()).records() {
         let row = row.map_err(|error| error.to_string())?;
@@ -87,7 +88,8 @@ pub fn parse(text: &str) -> Checked<Vec<(String, Site)>> {
         let line = row.position().map_or(0, csv::Position::line);
         let filled = cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1);
         if let Some(header) = Columns::from_header(&cells) {
-            (columns, width) = (Some(header), cells.len());
+            columns = Some(header);
+            width = cells.len();
             continue;
         }
         columns = columns.or_else(|| Columns::from_row(&cells));
@@ -95,7 +97,7 @@ pub fn parse(text: &str) -> Checked<Vec<(String, Site)>> {
             _ if filled == 0 => continue,
             _ if filled > width => Err("it has more cells than the header".into()),
             Some(columns) => columns.read(&cells),
-            None if line <= MOST_TITLES => continue,
+            None if line <= MAX_TITLES => continue,
             None => Err("this is not a station, such as `Paris,48.85,2.35`".into()),
         };
         stations.push(station.map_err(|cause| format!("line {line}: {cause}"))?);

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Checked, Constellation, Direction, Km, PolarGrid, Sat, Satellite,
-    constellation::{MOST_SATELLITES, Motion},
+    constellation::{MAX_SATELLITES, Motion},
     geometry::{EARTH_RADIUS, GRAVITY, GRAZING_ALTITUDE},
 };
 
@@ -56,8 +56,8 @@ pub(crate) fn check_size(
     let lowest = (EARTH_RADIUS + altitude.0) * (TAU / 2.0 / f64::from(per_plane)).cos();
     if planes == 0 || per_plane == 0 {
         Err("a constellation needs at least one plane, with satellites in it".into())
-    } else if count > MOST_SATELLITES {
-        Err(format!("{count} satellites are more than the limit of {MOST_SATELLITES}"))
+    } else if count > MAX_SATELLITES {
+        Err(format!("{count} satellites are more than the limit of {MAX_SATELLITES}"))
     } else if !(160.0..=100_000.0).contains(&altitude.0) {
         Err(format!("an altitude of {} km is not between 160 and 100000", altitude.0))
     } else if !(0.0..=90.0).contains(&polar_latitude) {
@@ -95,7 +95,8 @@ impl Walker {
     /// The constellation.
     pub fn build(&self) -> Checked<Constellation> {
         check_size(self.planes, self.per_plane, self.altitude, self.polar_latitude)?;
-        let (planes, slots) = (usize::from(self.planes), usize::from(self.per_plane));
+        let planes = usize::from(self.planes);
+        let slots = usize::from(self.per_plane);
         let spread = if self.pattern == Pattern::Star { 180.0 } else { 360.0 };
         let spacing = self.spacing.unwrap_or(spread / planes as f64);
         if !(0.0..=180.0).contains(&self.inclination) {
@@ -115,11 +116,13 @@ impl Walker {
             return Err(format!("{planes} planes {spacing}° apart do not fit in {spread}°"));
         }
         let grid = self.grid()?;
-        let (radius, step) = (EARTH_RADIUS + self.altitude.0, TAU / slots as f64);
+        let radius = EARTH_RADIUS + self.altitude.0;
+        let step = TAU / slots as f64;
         // A grid's slots are counted from the north pole.
         let first = if grid.is_some() { FRAC_PI_2 + step / 2.0 } else { 0.0 };
         let satellite = |index: usize| {
-            let (plane, slot) = (index / slots, index % slots);
+            let plane = index / slots;
+            let slot = index % slots;
             let ahead = f64::from(self.phasing) * plane as f64 / planes as f64
                 + if self.stagger && plane % 2 == 1 { 0.5 } else { 0.0 };
             let motion = Motion::Circular {
@@ -133,7 +136,8 @@ impl Walker {
         };
         let mut satellites: Vec<Satellite> = (0..planes * slots).map(satellite).collect();
         for index in 0..satellites.len() {
-            let (plane, slot) = (index / slots, index % slots);
+            let plane = index / slots;
+            let slot = index % slots;
             let at = |plane: usize, slot: usize| Sat(plane * slots + slot % slots);
             Satellite::join(&mut satellites, Sat(index), Direction::Down, at(plane, slot + 1));
             let right = match self.pattern {
@@ -144,9 +148,10 @@ impl Walker {
             Satellite::join(&mut satellites, Sat(index), Direction::Right, right);
         }
         let constellation = Constellation::new(satellites, self.polar_latitude, grid, 0.0);
-        match constellation.largest_part().len() == planes * slots {
-            true => Ok(constellation),
-            false => Err("some planes have no link to the others: the Earth is in the way, or the polar latitude is too low".into()),
+        if constellation.largest_part().len() == planes * slots {
+            Ok(constellation)
+        } else {
+            Err("some planes have no link to the others: the Earth is in the way, or the polar latitude is too low".into())
         }
     }
 }

@@ -63,10 +63,8 @@ fn the_papers_grid_has_the_reference_delays() {
         .filter_map(|(from, to)| grid.best(from, to))
         .map(|best| Km(best.metres as f64 / 1e3).delay().ms())
         .collect();
-    let (mean, most) = (
-        delays.iter().sum::<f64>() / delays.len() as f64,
-        delays.iter().copied().fold(0.0, f64::max),
-    );
+    let mean = delays.iter().sum::<f64>() / delays.len() as f64;
+    let most = delays.iter().copied().fold(0.0, f64::max);
     assert_eq!(format!("{mean:.3} {most:.3}"), "46.939 92.349");
 }
 
@@ -94,7 +92,9 @@ fn follow(
     is_down: &dyn Fn(Sat, Direction) -> bool,
     is_congested: &dyn Fn(Sat, Port) -> bool,
 ) -> Result<usize, DropReason> {
-    let (mut here, mut input, mut detour) = (from, DOWNLINK, Detour::default());
+    let mut here = from;
+    let mut input = DOWNLINK;
+    let mut detour = Detour::default();
     for hops in 0..128 {
         if here == to {
             return Ok(hops);
@@ -106,7 +106,8 @@ fn follow(
         let port =
             compass.steer(table(here), input, &mut detour, |port| is_congested(here, port))?;
         let direction = Direction::of(port).unwrap();
-        (here, input) = (mesh.neighbour(here, direction).unwrap(), direction.opposite().port());
+        here = mesh.neighbour(here, direction).unwrap();
+        input = direction.opposite().port();
     }
     Err(DropReason::HopLimit)
 }
@@ -189,7 +190,8 @@ fn no_pattern_of_congestion_makes_a_loop() {
 fn a_grids_satellites_stay_near_the_locations_that_they_fill() {
     let [constellation, ..] = constellations();
     for time in (0..7000).step_by(97).map(|second| Seconds(second.into())) {
-        let (mesh, positions) = (constellation.mesh(time, time), constellation.positions(time));
+        let mesh = constellation.mesh(time, time);
+        let positions = constellation.positions(time);
         for sat in mesh.satellites() {
             let slot = constellation
                 .grid
@@ -219,7 +221,8 @@ fn each_handover_policy_is_best_at_what_it_is_for() {
         [Handover::HighestElevation, Handover::LongestVisibility].map(|policy| {
             let mut sky =
                 Sky::new(constellation.clone(), vec![station(45.0, policy)], None).unwrap();
-            let (mut handovers, mut elevations) = (0, 0.0);
+            let mut handovers = 0;
+            let mut elevations = 0.0;
             for _ in 0..3600 {
                 handovers += sky.step().handovers;
                 let elevation = sky.stations[0]

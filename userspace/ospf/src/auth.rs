@@ -1,6 +1,5 @@
 //! Checksums and authentication: RFC 2328, appendix D, and RFC 5709.
 
-use etherparse::checksum::Sum16BitWords;
 use hmac::{Hmac, Mac, digest::KeyInit};
 use md5::{Digest, Md5};
 use sha2::Sha256;
@@ -28,8 +27,9 @@ impl std::fmt::Debug for Authentication {
 }
 
 fn checksum(packet: &[u8]) -> [u8; 2] {
-    let sum = Sum16BitWords::new().add_slice(&packet[..16]).add_slice(&packet[HEADER_LEN..]);
-    sum.ones_complement().to_ne_bytes()
+    const SKIP_NO_WORD: usize = usize::MAX;
+    let covered = [&packet[..16], &packet[HEADER_LEN..]].concat();
+    pnet_packet::util::checksum(&covered, SKIP_NO_WORD).to_be_bytes()
 }
 
 impl Authentication {
@@ -48,7 +48,8 @@ impl Authentication {
                 (fields, Md5::digest(signed).to_vec())
             }
             Self::Sha256(id, key) => {
-                let (fields, mut block) = ([0, 2, 0, 0, id, 32, a, b, c, d], [0; 64]);
+                let fields = [0, 2, 0, 0, id, 32, a, b, c, d];
+                let mut block = [0; 64];
                 block[..32].copy_from_slice(&key);
                 let signed =
                     [&packet[..14], &fields, &packet[HEADER_LEN..], &PAD.repeat(8)].concat();
@@ -58,7 +59,7 @@ impl Authentication {
         }
     }
 
-    pub(crate) fn seal(&self, packet: &mut Vec<u8>, sequence: u32) {
+    pub(crate) fn sign(&self, packet: &mut Vec<u8>, sequence: u32) {
         let (fields, digest) = self.marks(packet, sequence.to_be_bytes());
         packet[14..HEADER_LEN].copy_from_slice(&fields);
         if digest.is_empty() {

@@ -57,14 +57,15 @@ pub struct Settings {
 }
 
 fn padded<const N: usize>(key: &str) -> Result<[u8; N], String> {
-    match (1..=N).contains(&key.len()) {
-        true => Ok(std::array::from_fn(|index| key.as_bytes().get(index).copied().unwrap_or(0))),
-        false => Err(format!("with this algorithm a key has 1 to {N} octets")),
+    if (1..=N).contains(&key.len()) {
+        Ok(std::array::from_fn(|index| key.as_bytes().get(index).copied().unwrap_or(0)))
+    } else {
+        Err(format!("with this algorithm a key has 1 to {N} octets"))
     }
 }
 
 impl Config {
-    const MOST_ANNOUNCED: usize = 1000;
+    const MAX_ANNOUNCED: usize = 1000;
 
     /// Refuses what cannot work.
     pub fn check(&self) -> Result<(), String> {
@@ -76,8 +77,8 @@ impl Config {
         };
         if self.router_id.is_some_and(|id| id.0.octets()[0] == 0) {
             Err("a `router_id` that starts with 0 is made from the node's id: leave it out".into())
-        } else if self.announce.len() > Self::MOST_ANNOUNCED {
-            Err(format!("`announce` takes at most {} prefixes", Self::MOST_ANNOUNCED))
+        } else if self.announce.len() > Self::MAX_ANNOUNCED {
+            Err(format!("`announce` takes at most {} prefixes", Self::MAX_ANNOUNCED))
         } else if let Some(prefix) = self.announce.iter().find(|prefix| !prefix.is_ipv4()) {
             Err(format!("OSPFv2 cannot announce the IPv6 prefix {prefix}"))
         } else if let Some((a, b)) = self.announce.iter().enumerate().find_map(same_address) {

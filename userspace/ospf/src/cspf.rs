@@ -15,13 +15,16 @@ use orbway_wire::NodeId;
 use crate::{Link, Topology, plan::Time};
 
 /// The most links in a path.
-pub const MOST_HOPS: usize = 255;
+pub const MAX_HOPS: usize = 255;
+/// The earlier name of [`MAX_HOPS`].
+#[deprecated(note = "renamed to `MAX_HOPS`")]
+pub const MOST_HOPS: usize = MAX_HOPS;
 /// How many first paths are tried, in search of one that leaves room for a second.
-const MOST_TRIES: usize = 256;
+const MAX_TRIES: usize = 256;
 /// A preference for one link in the unit of cost. It outweighs no difference in cost.
-const COST: u64 = 4 * MOST_HOPS as u64;
+const COST: u64 = 4 * MAX_HOPS as u64;
 /// What outweighs any cost.
-const SHUNNED: u64 = 1 << 40;
+const AVOIDANCE_COST: u64 = 1 << 40;
 
 /// What one direction needs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -85,7 +88,7 @@ impl Query {
 
     fn width(&self, link: &Link, priority: Priority) -> Rate {
         let credit = self.credit.get(&link.from).copied().unwrap_or_default();
-        link.unreserved.map_or(Rate::MOST, |left| left[priority.index()] + credit)
+        link.unreserved.map_or(Rate::MAX, |left| left[priority.index()] + credit)
     }
 
     fn lasts(&self, link: &Link) -> bool {
@@ -124,7 +127,7 @@ impl Topology {
                 let mut path: Vec<Link> = steps.map_while(|way| way.0.copied()).collect();
                 path.reverse();
                 return Some(path);
-            } else if length == MOST_HOPS
+            } else if length == MAX_HOPS
                 || fastest.get(&node).is_some_and(|&best| limit.is_none() || best <= delay)
             {
                 continue;
@@ -158,11 +161,10 @@ impl Topology {
     }
 
     fn one_way(&self, query: &Query, mirrored: Option<&[Link]>) -> Result<Vec<Link>, Unmet> {
-        let (is_reverse, [near, far]) = (mirrored.is_some(), query.ends);
-        let (ends, need) = (
-            if is_reverse { [far, near] } else { [near, far] },
-            query.needs[usize::from(is_reverse)],
-        );
+        let is_reverse = mirrored.is_some();
+        let [near, far] = query.ends;
+        let ends = if is_reverse { [far, near] } else { [near, far] };
+        let need = query.needs[usize::from(is_reverse)];
         let mirrored: BTreeSet<Endpoint> =
             mirrored.into_iter().flatten().map(|link| link.to).collect();
         let is_open = |link: &Link| !query.barred.contains(&link.from);
@@ -178,7 +180,7 @@ impl Topology {
             let dislikes = 2 * u64::from(!query.credit.contains_key(&link.from))
                 + u64::from(!mirrored.contains(&link.from));
             let shuns = u64::from(is_shunned) + u64::from(displaces);
-            fits(link).then_some(shuns * SHUNNED + u64::from(link.cost) * COST + dislikes)
+            fits(link).then_some(shuns * AVOIDANCE_COST + u64::from(link.cost) * COST + dislikes)
         };
         self.search(ends, need.delay, weight).ok_or_else(|| {
             let fastest =
@@ -212,8 +214,11 @@ impl Topology {
     /// its links is in no first path that would do, so each is barred in turn.
     pub fn disjoint_paths(&self, first: &Query, second: &Query) -> Result<[Path; 2], Unmet> {
         self.path(first)?;
-        let (mut waiting, mut tried) = (VecDeque::from([first.barred.clone()]), BTreeSet::new());
-        while let Some(barred) = waiting.pop_front().filter(|_| tried.len() < MOST_TRIES) {
+        let mut waiting = VecDeque::from([first.barred.clone()]);
+        let mut tried = BTreeSet::new();
+        while tried.len() < MAX_TRIES
+            && let Some(barred) = waiting.pop_front()
+        {
             if !tried.insert(barred.clone()) {
                 continue;
             }

@@ -10,8 +10,8 @@ use orbway_link::earliest;
 
 use crate::lsa::{Contents, Header, Key, Kind, Lsa, MAX_AGE, RouterId};
 
-const MOST_LSAS: usize = 200_000;
-const MOST_OCTETS: usize = 32 << 20;
+const MAX_LSAS: usize = 200_000;
+const MAX_OCTETS: usize = 32 << 20;
 
 pub struct Stored {
     /// With the age that it had then.
@@ -54,18 +54,19 @@ pub struct Database {
 
 impl Database {
     pub fn has_room(&self, lsa: &Lsa) -> bool {
-        let is_counted = self.lsas.len() < MOST_LSAS || self.lsas.contains_key(&lsa.header.key);
+        let is_counted = self.lsas.len() < MAX_LSAS || self.lsas.contains_key(&lsa.header.key);
         lsa.header.age == MAX_AGE
             && self
                 .lsas
                 .get(&lsa.header.key)
                 .is_some_and(|old| old.lsa.body.len() >= lsa.body.len())
-            || is_counted && self.octets + lsa.body.len() <= MOST_OCTETS
+            || is_counted && self.octets + lsa.body.len() <= MAX_OCTETS
     }
 
     /// True if that changes what the LSA says.
     pub fn install(&mut self, lsa: Lsa, now: Instant) -> bool {
-        let (key, is_dead) = (lsa.header.key, lsa.header.age == MAX_AGE);
+        let key = lsa.header.key;
+        let is_dead = lsa.header.age == MAX_AGE;
         let old = self.remove(key).filter(|old| old.header.age < MAX_AGE);
         let is_news = old.as_ref().map(|old| &old.body) != (!is_dead).then_some(&lsa.body);
         let stored = Stored { lsa, installed: now, returned: None };

@@ -12,7 +12,7 @@ use crate::{
 
 const OPENING: u8 = Description::FIRST | Description::MORE | Description::MASTER;
 /// As many as a database holds.
-const MOST_REQUESTS: usize = 200_000;
+const MAX_REQUESTS: usize = 200_000;
 
 impl Interface {
     /// Goes to ExStart, or back to it.
@@ -27,7 +27,8 @@ impl Interface {
     fn describe(&mut self, flags: u8, headers: Vec<Header>, now: Instant) {
         let again = now + self.retransmit_interval();
         let Some(neighbor) = &mut self.neighbor else { return };
-        let (options, sequence) = (EXTERNAL_OPTION | OPAQUE_OPTION, neighbor.description_sequence);
+        let options = EXTERNAL_OPTION | OPAQUE_OPTION;
+        let sequence = neighbor.description_sequence;
         let description = Description { mtu: self.mtu, options, flags, sequence, headers };
         neighbor.adjacency.describe_at = neighbor.adjacency.is_master.then_some(again);
         self.outgoing.push(Body::Description(neighbor.adjacency.sent.insert(description).clone()));
@@ -45,7 +46,7 @@ impl Interface {
         self.describe(flags, headers, now);
     }
 
-    pub fn take_description(
+    pub fn handle_description(
         &mut self,
         own: RouterId,
         description: &Description,
@@ -54,7 +55,7 @@ impl Interface {
     ) -> Parsed<()> {
         if description.mtu > self.mtu {
             return Err(Fault::Mtu);
-        } else if self.state() < State::ExStart && self.condition == Condition::Sound {
+        } else if self.state() < State::ExStart && self.condition == Condition::Up {
             self.start_exchange(now);
         }
         let Some(neighbor) = self.neighbor.as_mut().filter(|each| each.state >= State::ExStart)
@@ -73,9 +74,9 @@ impl Interface {
                 || neighbor.id > own
             {
                 // The slave may have been too early for our opening.
-                let opening =
-                    adjacency.sent.clone().filter(|_| flags == OPENING && neighbor.id < own);
-                self.outgoing.extend(opening.map(Body::Description));
+                if flags == OPENING && neighbor.id < own {
+                    self.outgoing.extend(adjacency.sent.clone().map(Body::Description));
+                }
                 return Ok(());
             }
             adjacency.accepted = Some((options, flags, sequence));
@@ -83,10 +84,13 @@ impl Interface {
             let keys = database.lsas.keys().copied().filter(|&key| neighbor.takes(key));
             let (dead, live): (Vec<Key>, _) = keys.partition(|key| database.flushing.contains(key));
             neighbor.adjacency.summary = live.into();
-            dead.into_iter().for_each(|key| self.offer(key, now));
+            for key in dead {
+                self.offer(key, now);
+            }
         } else if adjacency.accepted == Some((options, flags, sequence)) {
-            let answer = adjacency.sent.clone().filter(|_| !adjacency.is_master);
-            self.outgoing.extend(answer.map(Body::Description));
+            if !adjacency.is_master {
+                self.outgoing.extend(adjacency.sent.clone().map(Body::Description));
+            }
             return Ok(());
         } else {
             let expected =
@@ -112,7 +116,7 @@ impl Interface {
     ) -> Parsed<()> {
         let Some(neighbor) = &mut self.neighbor else { return Ok(()) };
         let adjacency = &mut neighbor.adjacency;
-        if adjacency.requests.len() > MOST_REQUESTS {
+        if adjacency.requests.len() > MAX_REQUESTS {
             self.start_exchange(now);
             return Err(Fault::Overflow);
         }
@@ -136,14 +140,14 @@ impl Interface {
             self.describe_next(database, now);
         }
         let is_done = was_over || (!is_master && is_over(self));
-        if let Some(neighbor) = self.neighbor.as_mut().filter(|_| is_done) {
+        if is_done && let Some(neighbor) = self.neighbor.as_mut() {
             neighbor.adjacency.describe_at = None;
             neighbor.enter(State::Loading, now);
         }
         Ok(())
     }
 
-    pub fn take_request(&mut self, keys: &[Key], database: &Database, now: Instant) {
+    pub fn handle_request(&mut self, keys: &[Key], database: &Database, now: Instant) {
         match self.neighbor.as_mut().filter(|each| each.state >= State::Exchange) {
             Some(neighbor) if keys.iter().all(|key| database.lsas.contains_key(key)) => {
                 neighbor.adjacency.updates.extend(keys)
@@ -155,7 +159,8 @@ impl Interface {
 
     /// Sends the descriptions and requests that are due.
     pub fn poll_exchange(&mut self, now: Instant) {
-        let (again, most) = (now + self.retransmit_interval(), self.room() / 12);
+        let again = now + self.retransmit_interval();
+        let most = self.room() / 12;
         let Some(neighbor) = &mut self.neighbor else { return };
         let adjacency = &mut neighbor.adjacency;
         if adjacency.describe_at.is_some_and(|time| time <= now) {

@@ -42,7 +42,12 @@ impl Interface {
         }
     }
 
-    pub fn take_acknowledgement(&mut self, headers: &[Header], database: &Database, now: Instant) {
+    pub fn handle_acknowledgement(
+        &mut self,
+        headers: &[Header],
+        database: &Database,
+        now: Instant,
+    ) {
         let Some(adjacency) = self.adjacency() else { return };
         for header in headers {
             if database
@@ -57,9 +62,11 @@ impl Interface {
 
     /// Sends the updates and acknowledgements that are due. Returns how many LSAs are sent again.
     pub fn poll_flooding(&mut self, database: &Database, now: Instant) -> u64 {
-        let (interval, room) = (self.retransmit_interval(), self.room());
+        let interval = self.retransmit_interval();
+        let room = self.room();
         let Some(neighbor) = &mut self.neighbor else { return 0 };
-        let (adjacency, mut resent) = (&mut neighbor.adjacency, 0);
+        let adjacency = &mut neighbor.adjacency;
+        let mut resent = 0;
         if adjacency.unacknowledged.is_empty() {
             adjacency.resend_at = None;
         } else if adjacency.resend_at.is_some_and(|time| time <= now) {
@@ -67,11 +74,13 @@ impl Interface {
                 adjacency.unacknowledged.iter_mut().filter(|(_, sent)| **sent + interval <= now)
             {
                 adjacency.updates.insert(key);
-                (*sent, resent) = (now, resent + 1);
+                *sent = now;
+                resent += 1;
             }
             adjacency.resend_at = Some(now + interval / 4);
         }
-        let (mut lsas, mut length) = (Vec::new(), 4);
+        let mut lsas = Vec::new();
+        let mut length = 4;
         for stored in
             std::mem::take(&mut adjacency.updates).iter().filter_map(|key| database.lsas.get(key))
         {
@@ -104,7 +113,8 @@ impl Ospf {
 
     /// Installs `lsa`, and sends it to every neighbour that may lack it.
     pub(crate) fn flood(&mut self, lsa: Lsa, input: Option<Port>, now: Instant) {
-        let (header, key) = (lsa.header, lsa.header.key);
+        let header = lsa.header;
+        let key = lsa.header.key;
         self.generation += u64::from(self.database.install(lsa, now));
         for (&port, interface) in &mut self.interfaces {
             let is_taken = interface.neighbor.as_ref().is_some_and(|each| each.takes(key));
@@ -124,13 +134,15 @@ impl Ospf {
         }
     }
 
-    pub(crate) fn take_update(&mut self, port: Port, lsas: Vec<Lsa>, now: Instant) -> Parsed<()> {
-        let outcomes = lsas.into_iter().map(|lsa| self.take_lsa(port, lsa, now));
+    pub(crate) fn handle_update(&mut self, port: Port, lsas: Vec<Lsa>, now: Instant) -> Parsed<()> {
+        let outcomes = lsas.into_iter().map(|lsa| self.handle_lsa(port, lsa, now));
         outcomes.collect::<Vec<_>>().into_iter().collect()
     }
 
-    fn take_lsa(&mut self, port: Port, lsa: Lsa, now: Instant) -> Parsed<()> {
-        let (header, key, is_exchanging) = (lsa.header, lsa.header.key, self.is_exchanging());
+    fn handle_lsa(&mut self, port: Port, lsa: Lsa, now: Instant) -> Parsed<()> {
+        let header = lsa.header;
+        let key = lsa.header.key;
+        let is_exchanging = self.is_exchanging();
         let has_room = self.database.has_room(&lsa);
         let Some(interface) = self.interfaces.get_mut(&port) else { return Ok(()) };
         let is_satellite = interface.settings.is_satellite;

@@ -24,10 +24,11 @@ pub struct Sender {
 impl Interface {
     /// A hello for the link, or one to be returned by another path.
     pub fn hello(&self, is_returned: bool) -> Hello {
-        let neighbor = |is_it: bool| self.neighbor.as_ref().filter(|_| is_it).map(|each| each.id);
+        let neighbor =
+            |is_it: bool| if is_it { self.neighbor.as_ref().map(|each| each.id) } else { None };
         let only_sends = self.state() == State::UniDirectionSend;
         // While the layer below doubts the link, no exchange could cross it.
-        let is_listed = !only_sends && (is_returned || self.condition == Condition::Sound);
+        let is_listed = !only_sends && (is_returned || self.condition == Condition::Up);
         Hello {
             mask: if self.settings.is_satellite {
                 Ipv4Addr::UNSPECIFIED
@@ -56,24 +57,28 @@ impl Interface {
 
     /// An end that only received tells the other, which cannot find out by itself.
     pub fn drop_neighbor(&mut self, now: Instant) {
-        self.return_to = self.far_end().filter(|_| self.state() == State::UniDirectionReceive);
-        (self.neighbor, self.hello_at) = (None, now);
+        self.return_to =
+            if self.state() == State::UniDirectionReceive { self.far_end() } else { None };
+        self.neighbor = None;
+        self.hello_at = now;
     }
 
     pub fn set_condition(&mut self, condition: Condition, now: Instant) {
         let keeps_neighbor = match (self.state(), condition) {
             (_, Condition::Absent) => false,
-            (State::UniDirectionSend, _) | (_, Condition::Sound) => true,
+            (State::UniDirectionSend, _) | (_, Condition::Up) => true,
             (state, Condition::Unanswered) => state < State::ExStart,
-            (_, Condition::Deaf) => false,
+            (_, Condition::ReceiveFailure) => false,
         };
         if !keeps_neighbor {
             self.drop_neighbor(now);
         }
         if self.condition == Condition::Absent {
-            (self.heard_at, self.listed_at) = (now, now);
+            self.heard_at = now;
+            self.listed_at = now;
         }
-        (self.condition, self.hello_at) = (condition, now);
+        self.condition = condition;
+        self.hello_at = now;
     }
 
     fn meet(&mut self, sender: Sender, now: Instant) -> &mut Neighbor {
@@ -94,7 +99,7 @@ impl Interface {
     }
 
     /// Takes in a hello that crossed the link. `seed` differs at each call.
-    pub fn take_hello(
+    pub fn handle_hello(
         &mut self,
         own: RouterId,
         sender: Sender,
@@ -115,14 +120,16 @@ impl Interface {
         {
             return Err(Fault::Crowded);
         }
-        let (before, is_sound) = (self.state(), self.condition == Condition::Sound);
-        let (is_listed, patience) = (hello.neighbors.contains(&own), self.settings.hello);
+        let before = self.state();
+        let is_up = self.condition == Condition::Up;
+        let is_listed = hello.neighbors.contains(&own);
+        let interval = self.settings.hello;
         self.heard_at = now;
         if is_listed {
             self.listed_at = now;
         }
         // The link is being repaired, and goes on being used until the layer below agrees.
-        if before == State::UniDirectionSend && !is_sound {
+        if before == State::UniDirectionSend && !is_up {
             return Ok(());
         }
         let is_confirmed = self.settings.is_satellite && hello.designated == own.0;
@@ -132,12 +139,12 @@ impl Interface {
         }
         match neighbor.state {
             state if state >= State::ExStart && is_listed => {}
-            _ if is_listed && is_sound => self.start_exchange(now),
+            _ if is_listed && is_up => self.start_exchange(now),
             _ if is_confirmed => neighbor.enter(State::UniDirectionReceive, now),
             _ => neighbor.enter(State::Init, now),
         }
-        let has_waited = self.neighbor.as_ref().is_some_and(|each| now >= each.since + patience);
-        if self.state() < State::ExStart && (!is_sound || is_confirmed || has_waited) {
+        let has_waited = self.neighbor.as_ref().is_some_and(|each| now >= each.since + interval);
+        if self.state() < State::ExStart && (!is_up || is_confirmed || has_waited) {
             self.return_to = self.far_end();
         }
         if self.state() != before {
@@ -148,7 +155,7 @@ impl Interface {
     }
 
     /// Takes in a hello that came by another path.
-    pub fn take_returned(&mut self, own: RouterId, sender: Sender, hello: &Hello, now: Instant) {
+    pub fn handle_returned(&mut self, own: RouterId, sender: Sender, hello: &Hello, now: Instant) {
         let is_listed = hello.neighbors.contains(&own) && Endpoint::at(sender.address).is_some();
         let is_from_neighbor =
             self.neighbor.as_ref().is_some_and(|each| each.address == sender.address);
@@ -160,7 +167,8 @@ impl Interface {
             }
             State::Down if is_listed => {
                 self.meet(sender, now).enter(State::UniDirectionSend, now);
-                (self.listed_at, self.hello_at) = (now, now);
+                self.listed_at = now;
+                self.hello_at = now;
             }
             _ => {}
         }

@@ -28,11 +28,22 @@ pub enum Condition {
     #[default]
     Absent,
     /// Nothing arrives.
+    #[deprecated(note = "renamed to `ReceiveFailure`")]
     Deaf,
     /// What is sent is not answered, but the neighbour may be heard.
     Unanswered,
     /// As far as is known, it works both ways.
+    #[deprecated(note = "renamed to `Up`")]
     Sound,
+}
+
+// A variant cannot have an alias. So the released variants stay, and these are their names.
+#[allow(deprecated, non_upper_case_globals)]
+impl Condition {
+    /// Nothing arrives.
+    pub const ReceiveFailure: Self = Self::Deaf;
+    /// As far as is known, it works both ways.
+    pub const Up: Self = Self::Sound;
 }
 
 /// What is advertised of a satellite port's link, unless the link plan says otherwise.
@@ -177,7 +188,11 @@ impl Interface {
 
     /// The far end of a satellite link.
     pub fn far_end(&self) -> Option<Endpoint> {
-        Endpoint::at(self.neighbor.as_ref().filter(|_| self.settings.is_satellite)?.address)
+        if self.settings.is_satellite {
+            Endpoint::at(self.neighbor.as_ref()?.address)
+        } else {
+            None
+        }
     }
 
     /// The DCN repairs a satellite link's losses, so there this is only for a queue that overflowed.

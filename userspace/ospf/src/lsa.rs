@@ -108,9 +108,10 @@ impl Header {
     /// Greater if this instance is the more recent: section 13.1.
     pub fn compare(&self, other: &Self) -> Ordering {
         let rank = |each: &Self| (each.sequence, each.checksum, each.age == MAX_AGE);
-        rank(self).cmp(&rank(other)).then(match self.age.abs_diff(other.age) > MAX_AGE_DIFF {
-            true => other.age.cmp(&self.age),
-            false => Ordering::Equal,
+        rank(self).cmp(&rank(other)).then(if self.age.abs_diff(other.age) > MAX_AGE_DIFF {
+            other.age.cmp(&self.age)
+        } else {
+            Ordering::Equal
         })
     }
 }
@@ -161,10 +162,12 @@ impl Lsa {
     }
 
     pub fn contents(&self) -> Parsed<Contents> {
-        let (Key { kind, id, .. }, bytes) = (self.header.key, &mut &*self.body);
+        let Key { kind, id, .. } = self.header.key;
+        let bytes = &mut &*self.body;
         Ok(match kind {
             Kind::ROUTER => {
-                let (flags, count) = ((bytes.try_get_u16()? >> 8) as u8, bytes.try_get_u16()?);
+                let flags = (bytes.try_get_u16()? >> 8) as u8;
+                let count = bytes.try_get_u16()?;
                 let links = (0..count).map(|_| RouterLink::read(bytes)).collect::<Parsed<_>>()?;
                 Contents::Router { flags, links }
             }
@@ -176,8 +179,10 @@ impl Lsa {
                 Contents::Summary { mask: address(bytes)?, metric: bytes.try_get_u32()? & INFINITY }
             }
             Kind::EXTERNAL => {
-                let (mask, word) = (address(bytes)?, bytes.try_get_u32()?);
-                let (is_type_2, metric) = (word >> 31 == 1, word & INFINITY);
+                let mask = address(bytes)?;
+                let word = bytes.try_get_u32()?;
+                let is_type_2 = word >> 31 == 1;
+                let metric = word & INFINITY;
                 Contents::External { mask, is_type_2, metric, forward: address(bytes)? }
             }
             Kind::AREA_OPAQUE if id.octets()[0] == Te::OPAQUE_TYPE => {
@@ -217,8 +222,11 @@ impl RouterLink {
     pub const BOUNDARY: u8 = 2;
 
     fn read(bytes: &mut &[u8]) -> Parsed<Self> {
-        let (id, data, kind) = (address(bytes)?, address(bytes)?, bytes.try_get_u8()?);
-        let (other_metrics, cost) = (usize::from(bytes.try_get_u8()?), bytes.try_get_u16()?);
+        let id = address(bytes)?;
+        let data = address(bytes)?;
+        let kind = bytes.try_get_u8()?;
+        let other_metrics = usize::from(bytes.try_get_u8()?);
+        let cost = bytes.try_get_u16()?;
         bytes.split_off(..4 * other_metrics).ok_or(Fault::Length)?;
         Ok(Self { id, data, kind, cost })
     }

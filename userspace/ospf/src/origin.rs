@@ -25,9 +25,9 @@ use crate::{
 /// The RFC has 1800 s. Under a link plan, refreshes are nearly all that is flooded.
 const REFRESH: Duration = Duration::from_secs(3000);
 /// Changes that come within this go out together.
-const GATHER: Duration = Duration::from_millis(5);
+const ORIGINATION_DELAY: Duration = Duration::from_millis(5);
 /// An LSA changes at most this often, after a burst of [`BURST`].
-const PACE: Duration = Duration::from_millis(500);
+const ORIGINATION_INTERVAL: Duration = Duration::from_millis(500);
 const BURST: u32 = 8;
 /// The metric of what `announce` lists, which is of type 2.
 const ANNOUNCED_METRIC: u32 = 1 << 31 | 20;
@@ -46,7 +46,7 @@ impl Ospf {
     /// Has the LSAs looked over soon.
     pub(crate) fn review_soon(&mut self, now: Instant) {
         self.generation += 1;
-        self.review_at = earliest([self.review_at, Some(now + GATHER)]);
+        self.review_at = earliest([self.review_at, Some(now + ORIGINATION_DELAY)]);
     }
 
     /// Takes note that an LSA in this router's name has arrived.
@@ -55,16 +55,18 @@ impl Ospf {
             self.database.lsas.get(&key).map_or(FIRST_SEQUENCE, |each| each.lsa.header.sequence);
         let own =
             self.own.entry(key).or_insert(Own { sequence, paced_until: now, is_superseded: true });
-        (own.sequence, own.is_superseded) = (sequence.max(own.sequence), true);
+        own.sequence = sequence.max(own.sequence);
+        own.is_superseded = true;
         self.review_soon(now);
     }
 
     /// What is to be said of a satellite port, if anything.
     pub(crate) fn te_link(&self, port: Port, interface: &Interface) -> Option<TeLink> {
-        let (settings, attributes) = (&interface.settings, interface.attributes);
+        let settings = &interface.settings;
+        let attributes = interface.attributes;
         let health = match interface.state() {
             State::UniDirectionSend => Health::OneWay,
-            State::Full => Health::Sound,
+            State::Full => Health::Up,
             _ => Health::Failed,
         };
         let bandwidth = |capacity: Rate| (capacity, attributes.held.map(|held| capacity - held));
@@ -77,7 +79,10 @@ impl Ospf {
         if !settings.is_satellite {
             return None;
         } else if interface.duty == Duty::Free {
-            let neighbor = interface.neighbor.as_ref().filter(|_| health != Health::Failed)?;
+            if health == Health::Failed {
+                return None;
+            }
+            let neighbor = interface.neighbor.as_ref()?;
             return Some(TeLink {
                 neighbor: Some(neighbor.id.0),
                 remote: Some(neighbor.address),
@@ -92,14 +97,13 @@ impl Ospf {
         let health = match health {
             _ if interface.has_failed => Health::Failed,
             Health::OneWay if contact.is_some_and(|contact| !contact.is_one_way) => Health::OneWay,
-            _ => Health::Sound,
+            _ => Health::Up,
         };
         let is_held = attributes.held.iter().any(|&held| held > Rate::ZERO);
-        let is_usual =
-            (health, settings.cost, settings.priority) == (Health::Sound, 1, port.number());
-        let contact = contact.filter(|_| is_held);
+        let is_usual = (health, settings.cost, settings.priority) == (Health::Up, 1, port.number());
+        let contact = if is_held { contact } else { None };
         (is_held || !is_usual).then(|| TeLink {
-            bandwidth: self.capacity(port).filter(|_| is_held).map(bandwidth),
+            bandwidth: if is_held { self.capacity(port).map(bandwidth) } else { None },
             delay_us: contact.map_or(0, |contact| contact.delay.as_micros() as u32),
             ends: contact.and_then(|contact| contact.end),
             health,
@@ -119,16 +123,17 @@ impl Ospf {
             kind: RouterLink::STUB,
             cost,
         };
-        let (mut wanted, mut links, mut ipv6) = (BTreeMap::new(), Vec::new(), Vec::new());
+        let mut wanted = BTreeMap::new();
+        let mut links = Vec::new();
+        let mut ipv6 = Vec::new();
         for (&port, interface) in &self.interfaces {
             let is_advertised = interface.state() == State::Full && interface.duty == Duty::Free;
-            links.extend(interface.neighbor.as_ref().filter(|_| is_advertised).map(|neighbor| {
-                RouterLink {
-                    id: neighbor.id.0,
-                    data: interface.network.addr(),
-                    kind: RouterLink::POINT_TO_POINT,
-                    cost: interface.settings.cost,
-                }
+            let advertised = if is_advertised { interface.neighbor.as_ref() } else { None };
+            links.extend(advertised.map(|neighbor| RouterLink {
+                id: neighbor.id.0,
+                data: interface.network.addr(),
+                kind: RouterLink::POINT_TO_POINT,
+                cost: interface.settings.cost,
             }));
             wanted.extend(
                 self.te_link(port, interface).map(|link| te(port.number(), Te::Link(link.into()))),
@@ -194,7 +199,8 @@ impl Ospf {
 
     /// Returns when to look at this LSA again.
     fn renew(&mut self, key: Key, body: Option<Vec<u8>>, now: Instant) -> Option<Instant> {
-        let (own, stored) = (self.own.get_mut(&key)?, self.database.lsas.get(&key));
+        let own = self.own.get_mut(&key)?;
+        let stored = self.database.lsas.get(&key);
         let live = stored.filter(|stored| stored.lsa.header.age < MAX_AGE);
         let refresh_at = live.map(|stored| stored.installed + REFRESH);
         let is_same = live.map(|stored| &*stored.lsa.body) == body.as_deref();
@@ -204,10 +210,11 @@ impl Ospf {
                 self.own.remove(&key);
             }
             return refresh_at;
-        } else if own.paced_until > now + PACE * BURST {
-            return Some(own.paced_until - PACE * BURST);
+        } else if own.paced_until > now + ORIGINATION_INTERVAL * BURST {
+            return Some(own.paced_until - ORIGINATION_INTERVAL * BURST);
         }
-        (own.paced_until, own.is_superseded) = (own.paced_until.max(now) + PACE, false);
+        own.paced_until = own.paced_until.max(now) + ORIGINATION_INTERVAL;
+        own.is_superseded = false;
         let lsa = match (body, live) {
             // The last number can be followed only once its instance has gone everywhere.
             (Some(body), _) if own.sequence < i32::MAX || stored.is_none() => {
@@ -218,9 +225,9 @@ impl Ospf {
                 header: Header { age: MAX_AGE, ..stored.lsa.header },
                 body: stored.lsa.body.clone(),
             },
-            (_, None) => return Some(now + PACE),
+            (_, None) => return Some(now + ORIGINATION_INTERVAL),
         };
-        let next = now + if lsa.header.age == MAX_AGE { PACE } else { REFRESH };
+        let next = now + if lsa.header.age == MAX_AGE { ORIGINATION_INTERVAL } else { REFRESH };
         self.counters.lsas_originated += 1;
         self.flood(lsa, None, now);
         Some(next)

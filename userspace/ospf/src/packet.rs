@@ -65,12 +65,14 @@ impl Packet {
     /// The packet at the start of `bytes`. [`Authentication::check`] says whether to believe it.
     pub fn read(bytes: &[u8]) -> Parsed<Self> {
         let header = &mut &*bytes;
-        let (version, kind, length) =
-            (header.try_get_u8()?, header.try_get_u8()?, header.try_get_u16()?);
+        let version = header.try_get_u8()?;
+        let kind = header.try_get_u8()?;
+        let length = header.try_get_u16()?;
         if version != 2 {
             return Err(Fault::Version);
         }
-        let (router, area) = (RouterId(address(header)?), address(header)?);
+        let router = RouterId(address(header)?);
+        let area = address(header)?;
         let bytes = &mut bytes.get(HEADER_LEN..length.into()).ok_or(Fault::Length)?;
         let body = match kind {
             1 => Body::Hello(Hello {
@@ -120,7 +122,9 @@ impl Packet {
                 out.put_u16(description.mtu);
                 out.extend([description.options, description.flags]);
                 out.put_u32(description.sequence);
-                description.headers.iter().for_each(|header| header.write(&mut out));
+                for header in description.headers.iter() {
+                    header.write(&mut out);
+                }
                 2
             }
             Body::Request(keys) => {
@@ -132,11 +136,15 @@ impl Packet {
             }
             Body::Update(lsas) => {
                 out.put_u32(lsas.len() as u32);
-                lsas.iter().for_each(|lsa| lsa.write(&mut out));
+                for lsa in lsas.iter() {
+                    lsa.write(&mut out);
+                }
                 4
             }
             Body::Acknowledgement(headers) => {
-                headers.iter().for_each(|header| header.write(&mut out));
+                for header in headers.iter() {
+                    header.write(&mut out);
+                }
                 5
             }
         };
@@ -144,7 +152,7 @@ impl Packet {
         out[..12].copy_from_slice(
             [[2, kind, high, low], self.router.0.octets(), self.area.octets()].as_flattened(),
         );
-        authentication.seal(&mut out, sequence);
+        authentication.sign(&mut out, sequence);
         out
     }
 }

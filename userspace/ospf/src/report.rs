@@ -58,7 +58,8 @@ pub struct Advertisement {
 impl Ospf {
     pub fn summary(&self, now: Instant) -> Summary {
         let neighbor = |(&port, interface): (&Port, &Interface)| {
-            let (neighbor, state) = (interface.neighbor.as_ref(), interface.state());
+            let neighbor = interface.neighbor.as_ref();
+            let state = interface.state();
             Neighbor {
                 port,
                 state,
@@ -70,10 +71,11 @@ impl Ospf {
                 priority: interface.settings.priority,
                 planned: interface.duty != Duty::Free,
                 active: interface.is_active(),
-                last_error: interface
-                    .last_fault
-                    .filter(|_| state != State::Full)
-                    .map(|fault| fault.to_string()),
+                last_error: if state == State::Full {
+                    None
+                } else {
+                    interface.last_fault.map(|fault| fault.to_string())
+                },
             }
         };
         let live = self

@@ -154,7 +154,7 @@ impl Ospf {
         }
         self.set_condition(
             port,
-            if link.is_some() { Condition::Sound } else { Condition::Absent },
+            if link.is_some() { Condition::Up } else { Condition::Absent },
             now,
         );
     }
@@ -243,10 +243,9 @@ impl Ospf {
         bytes: &[u8],
         now: Instant,
     ) -> Parsed<()> {
-        let (own, seed) = (
-            self.id,
-            self.sequence(now).wrapping_mul(0x9E37_79B9) ^ self.counters.packets_received as u32,
-        );
+        let own = self.id;
+        let seed =
+            self.sequence(now).wrapping_mul(0x9E37_79B9) ^ self.counters.packets_received as u32;
         let Some(interface) = self.interfaces.get_mut(&port).filter(|each| each.is_active()) else {
             return Ok(());
         };
@@ -263,17 +262,19 @@ impl Ospf {
         let is_known = neighbor.map(|neighbor| neighbor.crypto_sequence = sequence).is_some();
         let sender = Sender { id, address };
         match body {
-            Body::Hello(hello) if is_returned => interface.take_returned(own, sender, &hello, now),
-            Body::Hello(hello) => interface.take_hello(own, sender, &hello, seed, now)?,
+            Body::Hello(hello) if is_returned => {
+                interface.handle_returned(own, sender, &hello, now)
+            }
+            Body::Hello(hello) => interface.handle_hello(own, sender, &hello, seed, now)?,
             _ if is_returned || !is_known => {}
             Body::Description(description) => {
-                interface.take_description(own, &description, &self.database, now)?
+                interface.handle_description(own, &description, &self.database, now)?
             }
-            Body::Request(keys) => interface.take_request(&keys, &self.database, now),
+            Body::Request(keys) => interface.handle_request(&keys, &self.database, now),
             Body::Acknowledgement(headers) => {
-                interface.take_acknowledgement(&headers, &self.database, now)
+                interface.handle_acknowledgement(&headers, &self.database, now)
             }
-            Body::Update(lsas) => self.take_update(port, lsas, now)?,
+            Body::Update(lsas) => self.handle_update(port, lsas, now)?,
         }
         Ok(())
     }
@@ -284,7 +285,9 @@ impl Ospf {
 
     /// Sends a hello by every port at the next turn.
     pub fn greet(&mut self, now: Instant) {
-        self.interfaces.values_mut().for_each(|interface| interface.hello_at = now);
+        for interface in self.interfaces.values_mut() {
+            interface.hello_at = now;
+        }
     }
 
     /// Does what is due. Call it after any other change, and at [`Self::deadline`].

@@ -159,11 +159,11 @@ impl Ospf {
                 continue;
             }
             tree.insert(vertex, Route { rank: 0, external: 0, cost, next_hop });
-            let beside = graph.beside(vertex).into_iter().filter(|_| next_hop != NextHop::Here);
-            waiting.extend(
-                beside
-                    .map(|(far, step)| Reverse((cost.saturating_add(step), next_hop, false, far))),
-            );
+            if next_hop != NextHop::Here {
+                for (far, step) in graph.beside(vertex) {
+                    waiting.push(Reverse((cost.saturating_add(step), next_hop, false, far)));
+                }
+            }
             let Vertex::Router(id) = vertex else { continue };
             let links =
                 graph.nodes.get(&id).into_iter().flat_map(|&node| topology.links_from(node));
@@ -188,7 +188,8 @@ impl Ospf {
     /// The best route to each prefix.
     pub fn routes(&self, topology: &Topology) -> PrefixTable<Route> {
         let graph = self.graph();
-        let (tree, mut routes) = (self.tree(&graph, topology), PrefixTable::default());
+        let tree = self.tree(&graph, topology);
+        let mut routes = PrefixTable::default();
         let beyond = |route: Route, rank, metric: u32| Route {
             rank,
             cost: route.cost.saturating_add(metric),
@@ -211,7 +212,7 @@ impl Ospf {
         }
         let flagged = |id: RouterId, flag: u8| {
             let is_flagged = graph.routers.get(&id).is_some_and(|(flags, _)| flags & flag != 0);
-            tree.get(&Vertex::Router(id)).copied().filter(|_| is_flagged)
+            if is_flagged { tree.get(&Vertex::Router(id)).copied() } else { None }
         };
         let mut boundaries = BTreeMap::<RouterId, Route>::new();
         let kinds = [Kind::AREA_OPAQUE, Kind::SUMMARY, Kind::BOUNDARY];
@@ -260,9 +261,10 @@ impl Ospf {
             };
             let boundary =
                 flagged(key.router, RouterLink::BOUNDARY).or(boundaries.get(&key.router).copied());
-            let way = match forward.is_unspecified() {
-                true => boundary,
-                false => boundary.and(self.by_address(&interior, forward)),
+            let way = if forward.is_unspecified() {
+                boundary
+            } else {
+                boundary.and(self.by_address(&interior, forward))
             };
             if let Some(way) = way {
                 let route = if is_type_2 {

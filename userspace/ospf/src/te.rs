@@ -45,13 +45,20 @@ pub enum Te {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Health {
-    /// It works both ways.
+    /// It works both ways. Write it as [`Self::Up`].
     #[default]
     Sound,
     /// It works from this end only.
     OneWay,
     /// The link plan has it, but it does not work from this end.
     Failed,
+}
+
+// A variant cannot have an alias. So the released variants stay, and these are their names.
+#[allow(non_upper_case_globals)]
+impl Health {
+    /// It works both ways.
+    pub const Up: Self = Self::Sound;
 }
 
 /// One direction of a link.
@@ -78,7 +85,8 @@ pub struct TeLink {
 }
 
 fn read_tlv<'a>(bytes: &mut &'a [u8]) -> Parsed<(u16, &'a [u8])> {
-    let (kind, length) = (bytes.try_get_u16()?, usize::from(bytes.try_get_u16()?));
+    let kind = bytes.try_get_u16()?;
+    let length = usize::from(bytes.try_get_u16()?);
     let value = bytes.get(..length).ok_or(Fault::Length)?;
     *bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
     Ok((kind, value))
@@ -96,9 +104,10 @@ fn prefix_octets(length: u8) -> usize {
 }
 
 fn read_network(bytes: &mut &[u8]) -> Parsed<Ipv6Net> {
-    let (length, _options) = (bytes.try_get_u8()?, bytes.try_get_u8()?);
-    let (given, mut octets) =
-        (bytes.split_off(..prefix_octets(length)).ok_or(Fault::Length)?, [0; 16]);
+    let length = bytes.try_get_u8()?;
+    let _options = bytes.try_get_u8()?;
+    let given = bytes.split_off(..prefix_octets(length)).ok_or(Fault::Length)?;
+    let mut octets = [0; 16];
     octets.get_mut(..given.len()).ok_or(Fault::Length)?.copy_from_slice(given);
     Ipv6Net::new(Ipv6Addr::from(octets), length).map_err(|_| Fault::Length)
 }
@@ -144,7 +153,9 @@ impl Te {
 impl TeLink {
     fn read(mut bytes: &[u8]) -> Parsed<Self> {
         let rate = |bytes: &mut &[u8]| Ok(Rate::from_wire(bytes.try_get_f32()?));
-        let (mut link, mut reservable, mut unreserved) = (Self::default(), None, None);
+        let mut link = Self::default();
+        let mut reservable = None;
+        let mut unreserved = None;
         while !bytes.is_empty() {
             let (kind, ref mut value) = read_tlv(&mut bytes)?;
             match kind {
@@ -158,7 +169,7 @@ impl TeLink {
                 LIFETIME => link.ends = Some(Time(value.try_get_u64()?)),
                 PORT => {
                     link.priority = value.try_get_u8()?;
-                    let all = [Health::Sound, Health::OneWay, Health::Failed];
+                    let all = [Health::Up, Health::OneWay, Health::Failed];
                     link.health = all[usize::from(value.try_get_u8()?).min(2)];
                 }
                 _ => {}

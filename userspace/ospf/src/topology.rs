@@ -58,8 +58,8 @@ impl Topology {
         let first = |link: &Link| {
             Reverse((u32::from(link.cost), Reverse(link.priority), link.from.port, link.to.node))
         };
-        let (mut waiting, mut ways) =
-            (usable(origin).map(first).collect::<BinaryHeap<_>>(), BTreeMap::new());
+        let mut waiting = usable(origin).map(first).collect::<BinaryHeap<_>>();
+        let mut ways = BTreeMap::new();
         while let Some(Reverse((cost, priority, port, node))) = waiting.pop() {
             if node != origin && !ways.contains_key(&node) {
                 ways.insert(node, (cost, port));
@@ -97,12 +97,15 @@ impl Ospf {
             .chain(own)
             .filter_map(|link| Some((Endpoint::at(link.local?)?, link)))
             .collect();
-        let (time, mut links) = (self.clock.time(now), BTreeMap::new());
+        let time = self.clock.time(now);
+        let mut links = BTreeMap::new();
         for (&from, link) in &said {
             let Some(to) = link.remote.and_then(Endpoint::at) else { continue };
-            let (cost, priority, ends) = (link.metric.max(1), link.priority, link.ends);
-            let (delay, unreserved) =
-                (Duration::from_micros(link.delay_us.into()), link.bandwidth.map(|both| both.1));
+            let cost = link.metric.max(1);
+            let priority = link.priority;
+            let ends = link.ends;
+            let delay = Duration::from_micros(link.delay_us.into());
+            let unreserved = link.bandwidth.map(|both| both.1);
             links.insert(from, Link { from, to, cost, priority, delay, ends, unreserved });
         }
         let contacts = self.plan.in_force(time);

@@ -20,11 +20,10 @@ fn random_topology(random: &mut fastrand::Rng, nodes: u16, links: u8) -> Topolog
             .map(|node| Endpoint { node: NodeId(node + 1), port: Port::from_bits(number) });
         for (from, to) in [(a, b), (b, a)].into_iter().take(if random.u8(..6) == 0 { 1 } else { 2 })
         {
-            let (cost, delay) = (random.u16(1..6), Duration::from_millis(random.u64(..20)));
-            let (ends, unreserved) = (
-                random.bool().then(|| Time(random.u64(..100))),
-                Some([Rate(random.u64(..100)); 8]),
-            );
+            let cost = random.u16(1..6);
+            let delay = Duration::from_millis(random.u64(..20));
+            let ends = random.bool().then(|| Time(random.u64(..100)));
+            let unreserved = Some([Rate(random.u64(..100)); 8]);
             topology.0.insert(from, Link { from, to, cost, priority: 0, delay, ends, unreserved });
         }
     }
@@ -57,9 +56,9 @@ fn brute_force(
     query: &Query,
     is_reverse: bool,
 ) -> Result<Vec<Vec<Link>>, Unmet> {
-    let (way, width) = (usize::from(is_reverse), |path: &Vec<Link>| {
-        path.iter().map(|link| link.unreserved.unwrap()[0]).min().unwrap()
-    });
+    let way = usize::from(is_reverse);
+    let width =
+        |path: &Vec<Link>| path.iter().map(|link| link.unreserved.unwrap()[0]).min().unwrap();
     let end =
         |path: &Vec<Link>| path.iter().filter_map(|link| link.ends).min().unwrap_or(Time(u64::MAX));
     let mut paths = every_path(topology, [query.ends[way], query.ends[1 - way]], &[]);
@@ -87,10 +86,11 @@ fn random_query(random: &mut fastrand::Rng, most: u64) -> Query {
 
 #[test]
 fn the_cheapest_path_is_found_or_the_constraint_is_named() {
-    let (mut random, mut found) = (fastrand::Rng::with_seed(1), 0);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut found = 0;
     for _ in 0..5000 {
-        let (topology, query) =
-            (random_topology(&mut random, 7, 14), random_query(&mut random, 50));
+        let topology = random_topology(&mut random, 7, 14);
+        let query = random_query(&mut random, 50);
         let expected = brute_force(&topology, &query, false)
             .and_then(|forward| Ok([forward, brute_force(&topology, &query, true)?]));
         match (topology.path(&query), expected) {
@@ -109,13 +109,14 @@ fn the_cheapest_path_is_found_or_the_constraint_is_named() {
 
 #[test]
 fn two_disjoint_paths_are_found_if_there_are_any() {
-    let (mut random, mut found) = (fastrand::Rng::with_seed(2), 0);
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut found = 0;
     // Each link has its own port number, the same at both ends.
     let ports =
         |links: &[Link]| links.iter().fold(0_u32, |set, link| set | 1 << link.from.port.number());
     for _ in 0..2000 {
-        let (topology, query) =
-            (random_topology(&mut random, 6, 10), random_query(&mut random, 15));
+        let topology = random_topology(&mut random, 6, 10);
+        let query = random_query(&mut random, 15);
         let [forward, reverse] =
             [false, true].map(|way| brute_force(&topology, &query, way).unwrap_or_default());
         let routes: Vec<u32> =

@@ -134,7 +134,8 @@ impl Layout {
         let &[first, second, high, middle, low, signalling] = bytes.first_chunk()?;
         let (rest, trailer) = bytes.split_at(bytes.len().checked_sub(self.trailer_len())?);
         let (zone, data) = rest.get(self.header_len()..)?.split_at_checked(insert_zone)?;
-        let (id, is_wide) = (u16::from_be_bytes([first, second]), self.issue == 5);
+        let id = u16::from_be_bytes([first, second]);
+        let is_wide = self.issue == 5;
         let pointer = data.first_chunk().map(|&octets| u16::from_be_bytes(octets));
         Some(Frame {
             version: first >> 6,

@@ -101,11 +101,9 @@ impl Source {
         let mut frame =
             if self.is_capture() { self.next_captured() } else { self.next_recorded() }?;
         if self.is_randomized {
-            frame
-                .iter_mut()
-                .flatten()
-                .zip(pseudo_random())
-                .for_each(|(octet, mask)| *octet ^= mask);
+            for (octet, mask) in frame.iter_mut().flatten().zip(pseudo_random()) {
+                *octet ^= mask;
+            }
         }
         Ok(frame)
     }
@@ -139,12 +137,14 @@ impl Source {
 
     fn next_recorded(&mut self) -> Result<Option<Vec<u8>>> {
         if let Format::Cadus(input, _) = &mut self.format {
-            let (mut window, mut octets) = (0, input.bytes());
+            let mut window = 0;
+            let mut octets = input.bytes();
             while window != MARKER {
                 let Some(octet) = octets.next().transpose()? else {
                     return Ok(None);
                 };
-                (window, self.skipped) = (window << 8 | u32::from(octet), self.skipped + 1);
+                window = window << 8 | u32::from(octet);
+                self.skipped += 1;
             }
             self.skipped -= size_of_val(&MARKER) as u64;
         }

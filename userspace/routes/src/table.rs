@@ -96,6 +96,17 @@ impl<T> PrefixTable<T> {
         }
     }
 
+    /// The prefixes that follow `last`, or with `None` all. A long walk can so be taken in steps.
+    pub fn after(&self, last: Option<Prefix>) -> Box<dyn Iterator<Item = (Prefix, &T)> + '_> {
+        match last.map(Prefix::net) {
+            None => Box::new(self.iter()),
+            Some(IpNet::V4(net)) => {
+                Box::new(self.v4.iter_from(&net, false).map(entry).chain(self.v6.iter().map(entry)))
+            }
+            Some(IpNet::V6(net)) => Box::new(self.v6.iter_from(&net, false).map(entry)),
+        }
+    }
+
     /// Every prefix.
     pub fn iter(&self) -> impl Iterator<Item = (Prefix, &T)> {
         self.v4.iter().map(entry).chain(self.v6.iter().map(entry))

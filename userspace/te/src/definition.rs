@@ -87,9 +87,10 @@ impl Constraints {
 
 impl Definition {
     pub(crate) fn check(&self, head: NodeId) -> Result<(), String> {
-        match self.fecs.iter().any(|fecs| fecs.len() > Spec::MOST_FECS) {
-            true => Err(format!("at most {} prefixes enter a path at each end", Spec::MOST_FECS)),
-            false => self.constraints.check(head),
+        if self.fecs.iter().any(|fecs| fecs.len() > Spec::MAX_FECS) {
+            Err(format!("at most {} prefixes enter a path at each end", Spec::MAX_FECS))
+        } else {
+            self.constraints.check(head)
         }
     }
 }

@@ -137,7 +137,9 @@ impl Ends {
         let is_free = fecs
             .iter()
             .all(|fec| self.is_gateway && self.fecs.get(fec).is_none_or(|&owner| owner == key));
-        self.fecs.extend(fecs.iter().filter(|_| is_free).map(|&fec| (fec, key)));
+        if is_free {
+            self.fecs.extend(fecs.iter().map(|&fec| (fec, key)));
+        }
         is_free
     }
 
@@ -149,7 +151,8 @@ impl Ends {
         now: Instant,
     ) -> Result<(), Cause> {
         let Some(spec) = lsr.lsps().get(&id).map(|lsp| lsp.spec.clone()) else { return Ok(()) };
-        let (association, key) = (&spec.association, key_of(&spec.association));
+        let association = &spec.association;
+        let key = key_of(&spec.association);
         let known =
             self.sessions.get(&key).and_then(|session| session.routes.get(&association.generation));
         match (spec.reverse, known) {
@@ -175,7 +178,8 @@ impl Ends {
     }
 
     fn leave(&mut self, id: LspId, association: &Association, cause: Cause, lsr: &mut Lsr) {
-        let (key, generation) = (key_of(association), association.generation);
+        let key = key_of(association);
+        let generation = association.generation;
         let Some(session) = self.sessions.get_mut(&key) else { return };
         let Some(route) = session.routes.get_mut(&generation) else { return };
         if route
@@ -284,14 +288,18 @@ impl Ends {
         {
             let newest =
                 active.iter().max().and_then(|generation| session.routes.get(generation)?.outgoing);
-            return newest
-                .into_iter()
-                .for_each(|id| lsr.end(id, lsr.cause(Status::NO_LABEL, None)));
+            if let Some(id) = newest {
+                lsr.end(id, lsr.cause(Status::NO_LABEL, None));
+            }
+            return;
         }
-        (session.installed, session.active) = (tunnel, active);
+        session.installed = tunnel;
+        session.active = active;
         // The far node answers only now, so that the head's mapping means both directions work.
         for route in session.routes.values() {
-            route.usable(lsr).and(route.incoming).into_iter().for_each(|id| lsr.accept(id));
+            if let Some(id) = route.usable(lsr).and(route.incoming) {
+                lsr.accept(id);
+            }
         }
         let is_head = key.0 == lsr.node();
         self.news.extend(is_head.then_some((key.1, None)));

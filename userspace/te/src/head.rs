@@ -14,10 +14,10 @@ use crate::{Definition, Refusal, Router};
 /// Advertised bandwidth can be this far behind, so a new path is not refused for it sooner.
 const STALE: Duration = Duration::from_millis(700);
 /// How many routes are tried for a new path, and how many links are remembered to have refused.
-const MOST_TRIES: u32 = 8;
+const MAX_TRIES: u32 = 8;
 const RETRY: [Duration; 2] = [Duration::from_millis(20), Duration::from_secs(1)];
 /// How long a route stays after its successor is up, for the packets that are still on it.
-const LINGER: Duration = Duration::from_secs(1);
+const DRAIN_TIME: Duration = Duration::from_secs(1);
 /// How long the far end may take to let go.
 const CLOSING: Duration = Duration::from_secs(3);
 
@@ -76,7 +76,8 @@ impl Router {
         phase: Phase,
         now: Instant,
     ) -> Result<(), String> {
-        let (node, name) = (self.lsr.node(), &definition.name);
+        let node = self.lsr.node();
+        let name = &definition.name;
         definition.check(node)?;
         let rival =
             definition.fecs[0].iter().find_map(|fec| Some((fec, *self.ends.fecs.get(fec)?)));
@@ -88,8 +89,11 @@ impl Router {
             );
         } else if let Some((fec, key)) = rival.filter(|(_, key)| *key != (node, definition.serial))
         {
-            let own =
-                self.heads.get(&key.1).filter(|_| key.0 == node).map(|head| &head.definition.name);
+            let own = if key.0 == node {
+                self.heads.get(&key.1).map(|head| &head.definition.name)
+            } else {
+                None
+            };
             let owner =
                 own.or(self.ends.sessions.get(&key).map(|session| &session.association.name));
             return Err(format!(
@@ -137,7 +141,8 @@ impl Router {
             }
         }
         if let Some(head) = self.heads.get_mut(&serial) {
-            (head.phase, head.review_at) = (Phase::Closing(now + CLOSING, outcome), Some(now));
+            head.phase = Phase::Closing(now + CLOSING, outcome);
+            head.review_at = Some(now);
             self.review_at = Some(now);
         }
     }
@@ -187,7 +192,8 @@ impl Router {
     fn fail(&mut self, serial: u64, refusal: Refusal, now: Instant) {
         let is_changing = now < self.changed_at + STALE;
         let Some(head) = self.heads.get_mut(&serial) else { return };
-        let (mut is_final, mut refusal) = (head.tries + 1 >= MOST_TRIES, refusal);
+        let mut is_final = head.tries + 1 >= MAX_TRIES;
+        let mut refusal = refusal;
         match (refusal, &head.phase) {
             (
                 Refusal::Signalled(
@@ -200,7 +206,8 @@ impl Router {
             }
             // Only the refusals have left no route, so they are the cause.
             (Refusal::Unmet(_), Phase::New(_)) if !head.barred.is_empty() => {
-                (is_final, refusal) = (true, head.last_error.unwrap_or(refusal));
+                is_final = true;
+                refusal = head.last_error.unwrap_or(refusal);
             }
             (Refusal::Unmet(unmet), &Phase::New(since)) => {
                 let may_pass =
@@ -209,12 +216,13 @@ impl Router {
             }
             (Refusal::Unmet(_), _) => head.barred.clear(),
         }
-        if head.barred.len() > MOST_TRIES as usize {
+        if head.barred.len() > MAX_TRIES as usize {
             head.barred.clear();
         }
         let wait = (RETRY[0] * (1 << head.tries.min(8))).min(RETRY[1]);
-        (head.tries, head.last_error, head.review_at) =
-            (head.tries.saturating_add(1), Some(refusal), Some(now + wait));
+        head.tries = head.tries.saturating_add(1);
+        head.last_error = Some(refusal);
+        head.review_at = Some(now + wait);
         self.review_at = earliest([self.review_at, head.review_at]);
         if is_final && matches!(head.phase, Phase::New(_)) {
             self.close(serial, Outcome::Refused(refusal), now);
@@ -244,7 +252,7 @@ impl Router {
             if is_up(route.role)
                 && newest(route.role).is_some_and(|(&other, _)| other != generation)
             {
-                head.retiring.entry(generation).or_insert(now + LINGER);
+                head.retiring.entry(generation).or_insert(now + DRAIN_TIME);
             }
         }
         let is_whole = head.roles().iter().all(|&role| is_up(role));
@@ -252,17 +260,19 @@ impl Router {
             head.phase = Phase::Kept;
             self.outcomes.push_back((head.definition.clone(), Outcome::Up));
         }
-        let (retiring, retry_at) =
-            (head.retiring.clone(), head.review_at.filter(|&time| head.tries > 0 && time > now));
+        let retiring = head.retiring.clone();
+        let retry_at = head.review_at.filter(|&time| head.tries > 0 && time > now);
         self.end_routes(serial, |generation| {
             retiring.get(&generation).is_some_and(|&time| time <= now)
         });
-        let next = match retry_at.filter(|_| !is_whole) {
-            Some(time) => Some(time),
-            None => match self.find_routes(serial, now) {
+        let next = match retry_at {
+            Some(time) if !is_whole => Some(time),
+            _ => match self.find_routes(serial, now) {
                 Ok(next) => {
-                    if let Some(head) = self.heads.get_mut(&serial).filter(|_| is_whole) {
-                        (head.tries, head.last_error, head.barred) = (0, None, BTreeSet::new());
+                    if is_whole && let Some(head) = self.heads.get_mut(&serial) {
+                        head.tries = 0;
+                        head.last_error = None;
+                        head.barred = BTreeSet::new();
                     }
                     next
                 }

@@ -6,8 +6,8 @@
 
 #![forbid(unsafe_code)]
 
-mod courier;
 mod definition;
+mod distribution;
 mod ends;
 mod head;
 pub mod recorder;

@@ -133,7 +133,8 @@ impl Router {
     }
 
     fn status(&self, head: &Head, peers: &Peers, now: Instant) -> PathStatus {
-        let (definition, constraints) = (&head.definition, &head.definition.constraints);
+        let definition = &head.definition;
+        let constraints = &head.definition.constraints;
         let session = self.ends.sessions.get(&(self.lsr.node(), definition.serial));
         let routes = session.map(|session| self.route_statuses(session, peers)).unwrap_or_default();
         let has = |&role: &Role| routes.iter().any(|route| route.up && route.role == role);
@@ -176,7 +177,7 @@ impl Router {
 
     /// The octets of link plans that it has passed on.
     pub fn plan_octets(&self) -> u64 {
-        self.courier.octets_sent
+        self.distribution.octets_sent
     }
 
     pub fn segments(&self, peers: &Peers) -> Vec<Segment> {

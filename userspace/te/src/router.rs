@@ -9,7 +9,7 @@ use std::{
 
 use orbway_ldp::{Lsp, LspId, Lsr, PortState};
 use orbway_link::{
-    dcn::{Message, Service},
+    dcn::{Message, Service, ServiceKind},
     earliest,
     units::{Endpoint, Rate, node_address},
 };
@@ -23,21 +23,21 @@ use orbway_wire::{NodeId, Port, PortSet};
 
 use crate::{
     Definition, Forwarder, Outcome,
-    courier::Courier,
+    distribution::PlanDistribution,
     ends::Ends,
     head::{Head, Phase},
     recorder::{Recorded, Recorder},
 };
 
 /// The sender's port, the receiver's or 0 across the link, a packet, and after a hello the plan's serial.
-pub const OSPF: Service = Service(6);
+pub const OSPF: Service = ServiceKind::Ospf.service();
 /// A link plan, or if empty a request for it.
-pub const PLAN: Service = Service(7);
+pub const PLAN: Service = ServiceKind::LinkPlan.service();
 /// An LDP PDU.
-pub const LDP: Service = Service(8);
+pub const LDP: Service = ServiceKind::Ldp.service();
 
 /// How long a restarted daemon trusts its predecessor's one-way links.
-const GRACE: Duration = Duration::from_secs(5);
+const RESTART_TIME: Duration = Duration::from_secs(5);
 
 /// A message to send.
 #[derive(Clone, Debug)]
@@ -95,7 +95,7 @@ pub struct Router {
     /// No head is due before this.
     pub(crate) review_at: Option<Instant>,
     pub(crate) outcomes: VecDeque<(Definition, Outcome)>,
-    pub(crate) courier: Courier,
+    pub(crate) distribution: PlanDistribution,
     pub(crate) outgoing: VecDeque<Outgoing>,
     facts: BTreeMap<Port, PortFacts>,
     has_oam: bool,
@@ -122,7 +122,7 @@ impl Router {
             names: BTreeMap::new(),
             review_at: None,
             outcomes: VecDeque::new(),
-            courier: Courier::default(),
+            distribution: PlanDistribution::default(),
             outgoing: VecDeque::new(),
             has_oam: setup.has_oam,
             trusted: None,
@@ -140,7 +140,7 @@ impl Router {
         definitions: Vec<Definition>,
         now: Instant,
     ) -> Vec<String> {
-        self.trusted = Some((lsps.values().filter_map(Lsp::port).collect(), now + GRACE));
+        self.trusted = Some((lsps.values().filter_map(Lsp::port).collect(), now + RESTART_TIME));
         let own = lsps
             .values()
             .map(|lsp| &lsp.spec.association)
@@ -186,7 +186,9 @@ impl Router {
     }
 
     pub(crate) fn review_all(&mut self, now: Instant) {
-        self.heads.values_mut().for_each(|head| head.review_at = Some(now));
+        for head in self.heads.values_mut() {
+            head.review_at = Some(now);
+        }
         self.review_at = Some(now);
     }
 
@@ -203,7 +205,7 @@ impl Router {
     pub fn one_way_ports(&self) -> PortSet {
         let unheard = self.trusted.iter().flat_map(|(ports, _)| ports.iter());
         let unheard = unheard.filter(|port| {
-            self.facts.get(port).is_some_and(|facts| facts.condition != Condition::Sound)
+            self.facts.get(port).is_some_and(|facts| facts.condition != Condition::Up)
         });
         self.ospf.ports_in(State::UniDirectionSend).iter().chain(unheard).collect()
     }
@@ -229,8 +231,8 @@ impl Router {
                     if is_returned { Port::from_bits(near) } else { port },
                     Endpoint { node: from, port: Port::from_bits(far) },
                 );
-                let offer =
-                    rest.split_last_chunk().filter(|_| !is_returned && rest.get(1) == Some(&1));
+                let is_hello = rest.get(1) == Some(&1);
+                let offer = if is_hello && !is_returned { rest.split_last_chunk() } else { None };
                 let packet = offer.map_or(rest, |(packet, _)| packet);
                 let destination =
                     if is_returned { Endpoint { node, port }.address() } else { ALL_ROUTERS };
@@ -238,11 +240,11 @@ impl Router {
                 if self.facts.contains_key(&port) {
                     self.ospf.receive(port, source.address(), is_returned, packet, now);
                 }
-                offer.into_iter().for_each(|(_, &serial)| {
-                    self.take_offer(from, u64::from_be_bytes(serial), now)
-                });
+                if let Some((_, &serial)) = offer {
+                    self.handle_offer(from, u64::from_be_bytes(serial), now);
+                }
             }
-            (PLAN, body) => self.take_plan_message(from, body, now),
+            (PLAN, body) => self.handle_plan_message(from, body, now),
             (LDP, pdu) => {
                 self.record([from, node].map(node_address), true, pdu, now);
                 self.lsr.receive(from, pdu, now);
@@ -259,24 +261,27 @@ impl Router {
             *ports = ports
                 .iter()
                 .filter(|port| {
-                    self.facts.get(port).is_some_and(|facts| facts.condition != Condition::Sound)
+                    self.facts.get(port).is_some_and(|facts| facts.condition != Condition::Up)
                 })
                 .collect();
         }
         self.trusted.take_if(|(_, until)| *until <= now);
-        let (one_way, idle, [listed, heard]) =
-            (self.one_way_ports(), self.ospf.idle(), self.ospf.lively(now));
+        let one_way = self.one_way_ports();
+        let idle = self.ospf.idle();
+        let [listed, heard] = self.ospf.lively(now);
         for (&port, facts) in &self.facts {
             let is_linked = facts.condition != Condition::Absent && !idle.contains(port);
-            let [can_send, can_hear] = match self.has_oam {
-                true => [
-                    facts.condition == Condition::Sound || one_way.contains(port),
-                    facts.condition != Condition::Deaf,
-                ],
-                false => [listed.contains(port), heard.contains(port)],
+            let [can_send, can_hear] = if self.has_oam {
+                [
+                    facts.condition == Condition::Up || one_way.contains(port),
+                    facts.condition != Condition::ReceiveFailure,
+                ]
+            } else {
+                [listed.contains(port), heard.contains(port)]
             }
             .map(|works| works && is_linked);
-            let (far, capacity) = (self.ospf.far_end(port), self.ospf.capacity(port));
+            let far = self.ospf.far_end(port);
+            let capacity = self.ospf.capacity(port);
             self.lsr.set_port(port, PortState { can_send, can_hear, far, capacity });
         }
     }

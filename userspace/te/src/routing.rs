@@ -89,11 +89,15 @@ impl Router {
         serial: u64,
         now: Instant,
     ) -> Result<Option<Instant>, Refusal> {
-        let (topology, clock, node) = (self.topology(now), self.ospf.clock(), self.lsr.node());
+        let topology = self.topology(now);
+        let clock = self.ospf.clock();
+        let node = self.lsr.node();
         let Some(head) = self.heads.get(&serial) else { return Ok(None) };
-        let (time, constraints) = (clock.time(now), head.definition.constraints);
+        let time = clock.time(now);
+        let constraints = head.definition.constraints;
         let session = self.ends.sessions.get(&(node, serial));
-        let (mut kept, mut next) = (BTreeMap::new(), None);
+        let mut kept = BTreeMap::new();
+        let mut next = None;
         for &role in head.roles() {
             let newest =
                 session.and_then(|session| self.routes_of(session).rfind(|route| route.0 == role));
@@ -102,10 +106,11 @@ impl Router {
                 self.leave_by(hops(lsp).filter_map(|([near, _], _)| topology.0.get(&near)));
             if !lsp.is_up() || leave_by.is_none_or(|leave_by| time < leave_by) {
                 kept.insert(role, hops(lsp).map(|(hop, _)| hop).collect::<Vec<_>>());
-                next = earliest([
-                    next,
-                    leave_by.filter(|_| lsp.is_up()).and_then(|end| clock.instant(end, now)),
-                ]);
+                if lsp.is_up()
+                    && let Some(end) = leave_by
+                {
+                    next = earliest([next, clock.instant(end, now)]);
+                }
             }
         }
         if kept.len() == head.roles().len() {
@@ -136,7 +141,8 @@ impl Router {
             found = found
                 .or_else(|_| choose(&topology, &queries, &kept, head.roles().len() == 2, is_new));
         }
-        let (found, fecs) = (found.map_err(Refusal::Unmet)?, head.definition.fecs.clone());
+        let found = found.map_err(Refusal::Unmet)?;
+        let fecs = head.definition.fecs.clone();
         for (role, path) in found {
             let association =
                 Association { role, generation: self.next_number(now), ..association.clone() };

@@ -149,13 +149,9 @@ impl Network {
             wakes: BTreeSet::new(),
             streams: BTreeMap::new(),
         };
-        network
-            .nodes
-            .keys()
-            .copied()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|node| network.start(node));
+        for node in network.nodes.keys().copied().collect::<Vec<_>>() {
+            network.start(node);
+        }
         network
     }
 
@@ -203,9 +199,9 @@ impl Network {
         let wire = self.wires.get(&end).copied();
         let condition = match wire {
             None => Condition::Absent,
-            Some(wire) if self.carries(wire.to).is_none() => Condition::Deaf,
+            Some(wire) if self.carries(wire.to).is_none() => Condition::ReceiveFailure,
             Some(wire) if wire.is_cut => Condition::Unanswered,
-            Some(_) => Condition::Sound,
+            Some(_) => Condition::Up,
         };
         if let Some(facts) =
             self.nodes.get_mut(&end.node).and_then(|node| node.facts.get_mut(&end.port))
@@ -229,13 +225,16 @@ impl Network {
     pub fn start(&mut self, id: NodeId) {
         let Some(node) = self.nodes.get_mut(&id) else { return };
         let mut router = Router::new(node.setup.clone(), self.clock, self.random.u16(..), self.now);
-        node.facts.iter().for_each(|(&port, &facts)| router.set_port(port, facts, self.now));
+        for (&port, &facts) in node.facts.iter() {
+            router.set_port(port, facts, self.now);
+        }
         router.restore(
             node.journal.clone(),
             node.definitions.values().cloned().collect(),
             self.now,
         );
-        (node.router, node.tables) = (Some(router), Tables::default());
+        node.router = Some(router);
+        node.tables = Tables::default();
         self.with(id, |_, _| ());
     }
 
@@ -250,7 +249,9 @@ impl Network {
         let router = node.router.as_mut()?;
         let result = work(router, self.now);
         router.poll(&mut node.tables, self.now);
-        router.lsr.take_changes().into_iter().for_each(|(id, lsp)| put(&mut node.journal, id, lsp));
+        for (id, lsp) in router.lsr.take_changes() {
+            put(&mut node.journal, id, lsp);
+        }
         while let Some((definition, outcome)) = router.next_outcome() {
             let name = definition.name.clone();
             put(
@@ -270,7 +271,8 @@ impl Network {
 
     /// The delay of some way over links that work both ways, through nodes whose daemons run.
     fn way(&self, from: NodeId, to: NodeId) -> Option<Duration> {
-        let (mut waiting, mut seen) = (BTreeSet::from([(Duration::ZERO, from)]), BTreeSet::new());
+        let mut waiting = BTreeSet::from([(Duration::ZERO, from)]);
+        let mut seen = BTreeSet::new();
         while let Some((delay, node)) = waiting.pop_first() {
             if node == to {
                 return Some(delay);
@@ -309,7 +311,10 @@ impl Network {
             Outgoing::Post(to, body) => (around(to), OSPF, body),
             Outgoing::Stream(to, service, body) => (around(to), service, body),
         };
-        let Some((to, delay)) = way.filter(|_| self.random.f64() >= self.loss) else { return };
+        let Some((to, delay)) = way else { return };
+        if self.random.f64() < self.loss {
+            return;
+        }
         let mut time = self.now + delay;
         if service != OSPF {
             let last = self.streams.entry([from, to.node]).or_insert(time);

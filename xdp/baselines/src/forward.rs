@@ -67,7 +67,8 @@ pub fn bench_router(context: XdpContext) -> u32 {
         return XDP_PASS;
     }
     ip.decrement_ttl();
-    (ethernet.destination, ethernet.source) = (query.destination_mac, query.source_mac);
+    ethernet.destination = query.destination_mac;
+    ethernet.source = query.source_mac;
     OUTPUTS.redirect(query.ifindex, 0).unwrap_or(XDP_DROP)
 }
 

@@ -48,7 +48,8 @@ impl Query {
     /// Fills in the way out. False if there is no route, or its neighbour is unknown.
     #[inline(always)]
     pub fn ask(&mut self, context: &XdpContext) -> bool {
-        let (query, size) = (core::ptr::from_mut(self).cast(), size_of::<Self>() as i32);
+        let query = core::ptr::from_mut(self).cast();
+        let size = size_of::<Self>() as i32;
         // SAFETY: the context is valid, and the query has the layout and size that the helper takes.
         unsafe { bpf_fib_lookup(context.ctx.cast(), query, size, 0) == 0 }
     }

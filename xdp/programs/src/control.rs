@@ -19,7 +19,7 @@ use crate::{
     queue,
 };
 
-/// Whether the packet is a sound frame in link mode.
+/// Whether the packet is a valid frame in link mode.
 #[inline(always)]
 pub fn is_link_frame(packet: &mut Packet) -> bool {
     link::has_frame_length(packet.len())
@@ -42,7 +42,8 @@ pub fn collect_segment(headers: &Headers, port: Port) {
 pub fn receive(hop: &mut Hop) -> Outcome {
     hop.count_control_received();
     fecf::toggle_headers(hop)?;
-    let (port, state) = (hop.port, &hop.links.ports[index_of(hop.port)]);
+    let port = hop.port;
+    let state = &hop.links.ports[index_of(hop.port)];
     let headers = hop.packet.view::<Headers>(0)?;
     collect_segment(headers, port);
     let oam = headers.control.oam;

@@ -1,4 +1,4 @@
-//! The shortest way through a satellite: a sound label or datagram frame, whose first choice of port is up.
+//! The shortest way through a satellite: a valid label or datagram frame, whose first choice of port is up.
 //!
 //! It decides as [`ingress`](crate::ingress) does, but keeps no reasons, changes nothing until it
 //! is sure, and leaves every other case to that. So little is live at once that it stays in
@@ -25,7 +25,8 @@ use crate::{
 /// The verdict, if the frame is such a one.
 #[inline(always)]
 pub fn forward<const HAS_FECF: bool>(mut packet: Packet) -> Option<u32> {
-    let (tables, links) = (TABLES.get(0)?, LINKS.get(Bank::Live as u32)?);
+    let tables = TABLES.get(0)?;
+    let links = LINKS.get(Bank::Live as u32)?;
     let input = hop::port_of(tables, packet.ingress_ifindex());
     let len = packet.len();
     if !has_frame_length(len) {
@@ -74,7 +75,8 @@ pub fn forward<const HAS_FECF: bool>(mut packet: Packet) -> Option<u32> {
         let flipped = opaque((word(old_primary) ^ word(headers.primary)) as usize);
         let [a, b, c, d, e, f] = Mac::from_word(flipped as u64).0;
         let swapped = opaque((selector ^ headers.control.forwarding.selector.get()).into());
-        let (high, low) = ((swapped >> 8) as u8, swapped as u8);
+        let high = (swapped >> 8) as u8;
+        let low = swapped as u8;
         let codes = &tables.fecf;
         let code = codes.of_change::<0>(a)
             ^ codes.of_change::<1>(b)

@@ -165,7 +165,8 @@ impl Hop {
     /// Counts why the packet goes no further, and returns the verdict that says so.
     #[inline(always)]
     pub fn count_stop(&mut self, stop: Stop) -> u32 {
-        let (counters, reason) = (&mut self.counters[index_of(self.port)], stop.value());
+        let counters = &mut self.counters[index_of(self.port)];
+        let reason = stop.value();
         match stop.kind() {
             Stop::DROP => {
                 increment(&mut counters.dropped, reason.into());

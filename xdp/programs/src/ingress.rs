@@ -30,7 +30,7 @@ pub fn receive(packet: Packet, arrival: Arrival, bank: Bank) -> u32 {
             hop.count_received();
             router::route(&mut hop, side)
         }
-        _ if control::is_link_frame(&mut hop.packet) => take_link_frame(&mut hop),
+        _ if control::is_link_frame(&mut hop.packet) => handle_link_frame(&mut hop),
         _ => {
             hop.count_received();
             switch(&mut hop, arrival)
@@ -40,7 +40,7 @@ pub fn receive(packet: Packet, arrival: Arrival, bank: Bank) -> u32 {
 }
 
 #[inline(always)]
-fn take_link_frame(hop: &mut Hop) -> Outcome {
+fn handle_link_frame(hop: &mut Hop) -> Outcome {
     match control::receive(hop) {
         Err(Stop::CONSUMED) if lease::is_grant(&mut hop.packet) => lease::collect(hop, hop.port),
         outcome => outcome,
@@ -79,7 +79,8 @@ fn switch(hop: &mut Hop, arrival: Arrival) -> Outcome {
         }
         _ => return diagnose(&mut hop.packet),
     };
-    let (selector, mode) = (selector_of(forwarding), forwarding.mode());
+    let selector = selector_of(forwarding);
+    let mode = forwarding.mode();
     fecf::toggle_headers(hop)?;
     match mode {
         Mode::Label if Label(selector) != Label::DELIVER => {
@@ -100,7 +101,7 @@ fn switch(hop: &mut Hop, arrival: Arrival) -> Outcome {
 #[inline(always)]
 fn deliver(hop: &mut Hop) -> Outcome {
     fecf::check(&mut hop.packet)?;
-    tunnel::take_once(hop)?;
+    tunnel::eliminate_duplicate(hop)?;
     match hop.packet.view::<Headers>(0)?.channel() {
         Channel::IP => {}
         Channel::LINK if lease::is_grant(&mut hop.packet) => return lease::accept(hop),

@@ -34,7 +34,7 @@ const PAUSE: u64 = 100_000;
 /// A lane is under load after this many packets with no pause.
 const LOAD: u16 = 8;
 /// The most nanoseconds that a frame of a higher class waits so as to keep within its rate.
-const MAX_RESPITE: u64 = 3_000_000;
+const MAX_SHAPING_DELAY: u64 = 3_000_000;
 /// What the smallest IP packet takes of a zone.
 const SMALLEST: usize = IP_PREFIX_LEN + 20;
 /// Where a packet's Encapsulation Packet starts, once its header has replaced the Ethernet header's end.
@@ -71,7 +71,8 @@ pub fn may_share(outgoing: &Outgoing, id: StageId) -> bool {
 /// Adds a unicast packet to its lane's open frame, if that still has room for another afterwards.
 #[inline(always)]
 pub fn slip_in(hop: &mut Hop, outgoing: &Outgoing, id: StageId) -> bool {
-    let (lane_id, len) = (LaneId::of(outgoing), outgoing.encapsulated_len());
+    let lane_id = LaneId::of(outgoing);
+    let len = outgoing.encapsulated_len();
     if !lane_id.is_in(id.open_lanes()) {
         return false;
     }
@@ -138,7 +139,9 @@ fn fits_open_frame(stage: &mut Held, outgoing: &Outgoing) -> bool {
 
 #[inline(always)]
 fn pack_with_new_frame(hop: &mut Hop, mut stage: Locked, outgoing: &Outgoing) -> Outcome {
-    let (lane_id, len, now) = (LaneId::of(outgoing), outgoing.encapsulated_len(), queue::now());
+    let lane_id = LaneId::of(outgoing);
+    let len = outgoing.encapsulated_len();
+    let now = queue::now();
     let is_open = lane_id.is_in(stage.open_lanes.read());
     let lane = &mut stage.lanes[lane_id.index()];
     if !is_open && now.wrapping_sub(lane.last_used) > PAUSE {
@@ -164,7 +167,8 @@ fn pack_with_new_frame(hop: &mut Hop, mut stage: Locked, outgoing: &Outgoing) ->
         return token::wake(hop, stage, Due::Later);
     }
 
-    let (credit, room) = (usize::from(lane.credit), lane::room(&mut stage, outgoing));
+    let credit = usize::from(lane.credit);
+    let room = lane::room(&mut stage, outgoing);
     let spans = !offers && credit < room;
     let unplaced = len + if offers { Message::LEN } else { 0 } - if spans { room } else { 0 };
     let frames = if unplaced <= zone_len() { 1 } else { unplaced.div_ceil(zone_len().max(1)) };
@@ -184,7 +188,8 @@ fn pack_with_new_frame(hop: &mut Hop, mut stage: Locked, outgoing: &Outgoing) ->
         add_offer(hop, &mut stage, slot, outgoing, now)?;
     }
     begin(hop, &mut stage, outgoing)?;
-    let (mut done, mut spanned) = (0, 0);
+    let mut done = 0;
+    let mut spanned = 0;
     // The verifier knows the zone's length, and so sees this end.
     while done < len && spanned < SLOT_LEN + zone_len() {
         if !lane_id.is_in(stage.open_lanes.read()) {
@@ -225,7 +230,8 @@ fn fill(
     let room = zone_len().saturating_sub(item.len.into());
     let part = room.min(outgoing.encapsulated_len().saturating_sub(done));
     stage.append(slot, packet, ENCAPSULATED + done, part)?;
-    let (lane, left) = (&mut stage.lanes[lane_id.index()], room - part);
+    let lane = &mut stage.lanes[lane_id.index()];
+    let left = room - part;
     lane.packets = lane.packets.wrapping_add(1);
     if left < SMALLEST && left <= lane.credit.into() {
         lane::close(stage, lane_id);
@@ -261,10 +267,14 @@ fn hold_time(hop: &Hop, outgoing: &Outgoing, streak: u16, now: u64) -> u64 {
     let for_load = if is_loaded || setting!(always_holds) != 0 { setting!(hold) } else { 0 };
     // At a rate that is used up, a frame's time costs nothing or saves the packet from being dropped.
     let for_rate = match outgoing.class {
-        Class::Reserved => tunnel::respite(outgoing.flow.path(), now).min(MAX_RESPITE),
+        Class::Reserved => tunnel::shaping_delay(outgoing.flow.path(), now).min(MAX_SHAPING_DELAY),
         _ if outgoing.is_copied() => 0,
-        Class::BestEffort => queue::respite(hop, outgoing.flow.output(), Class::BestEffort, now),
-        class => queue::respite(hop, outgoing.flow.output(), class, now).min(MAX_RESPITE),
+        Class::BestEffort => {
+            queue::shaping_delay(hop, outgoing.flow.output(), Class::BestEffort, now)
+        }
+        class => {
+            queue::shaping_delay(hop, outgoing.flow.output(), class, now).min(MAX_SHAPING_DELAY)
+        }
     };
     for_rate.max(for_load)
 }

@@ -19,14 +19,18 @@ use crate::{
 
 #[inline(always)]
 fn tunnel(path: PathSlot) -> Result<&'static Tunnel, DropReason> {
-    TUNNELS.get(path.0.into()).filter(|_| setting!(tunnels) != 0).ok_or(DropReason::UnknownLabel)
+    if setting!(tunnels) == 0 {
+        return Err(DropReason::UnknownLabel);
+    }
+    TUNNELS.get(path.0.into()).ok_or(DropReason::UnknownLabel)
 }
 
 /// The way of a packet that enters the tunnel at `path`.
 #[inline(always)]
 pub fn enter(hop: &Hop, path: PathSlot) -> Result<Flow, DropReason> {
     let tunnel = tunnel(path)?;
-    let (legs, is_reserved) = (tunnel.legs.get(), tunnel.pace.get().0 != 0);
+    let legs = tunnel.legs.get();
+    let is_reserved = tunnel.pace.get().0 != 0;
     let (label, port) = legs.first;
     let (port, selector, mark) = match legs.twin {
         Some(_) => (port, path.0, Forwarding::UNCOPIED),
@@ -55,7 +59,7 @@ pub fn police(hop: &Hop, path: PathSlot, octets: usize) -> Result<(), DropReason
 
 /// How long a frame may wait to be filled because its tunnel is near to being policed.
 #[inline(always)]
-pub fn respite(path: PathSlot, now: u64) -> u64 {
+pub fn shaping_delay(path: PathSlot, now: u64) -> u64 {
     match tunnel(path) {
         Ok(tunnel) if tunnel.busy_until.read() > now + tunnel.burst.read() / 2 => {
             tunnel.pace.get().time(setting!(frame_length).into())
@@ -72,7 +76,7 @@ pub fn is_uncopied(forwarding: &Forwarding) -> bool {
         && forwarding.origin == setting!(node)
 }
 
-/// The fan-out and the ports for such a frame. The tunnel may have lost its twin a moment ago.
+/// The fan-out and the ports for such a frame. The tunnel may have lost its replica a moment ago.
 #[inline(always)]
 pub fn routes(hop: &Hop, selector: u16) -> Result<(FanoutSlot, PortSet), DropReason> {
     let legs = tunnel(PathSlot(selector))?.legs.get();
@@ -85,7 +89,8 @@ pub fn routes(hop: &Hop, selector: u16) -> Result<(FanoutSlot, PortSet), DropRea
 /// Gives a copy the label of the port that it leaves by.
 #[inline(always)]
 pub fn label_copy(hop: &mut Hop) -> Result<(), DropReason> {
-    let (port, forwarding) = (hop.port, &mut hop.packet.view::<Headers>(0)?.control.forwarding);
+    let port = hop.port;
+    let forwarding = &mut hop.packet.view::<Headers>(0)?.control.forwarding;
     if is_uncopied(forwarding) {
         let legs = tunnel(PathSlot(forwarding.selector.get()))?.legs.get();
         let label = if legs.first.1 == port {
@@ -101,7 +106,7 @@ pub fn label_copy(hop: &mut Hop) -> Result<(), DropReason> {
 
 /// Refuses the later of a numbered frame's two copies.
 #[inline(always)]
-pub fn take_once(hop: &mut Hop) -> Result<(), DropReason> {
+pub fn eliminate_duplicate(hop: &mut Hop) -> Result<(), DropReason> {
     let forwarding = &hop.packet.view::<Headers>(0)?.control.forwarding;
     if setting!(tunnels) != 0
         && forwarding.detour_hops == Forwarding::NUMBERED

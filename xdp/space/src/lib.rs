@@ -18,7 +18,7 @@ use aya_ebpf::{
 };
 use orbway_wire::{
     shared::{Shared, Word},
-    space::{ENVELOPE, Emulator, LONGEST, Tag},
+    space::{ENVELOPE, Emulator, MAX_FRAME, Tag},
 };
 
 const MAPPED: usize = BPF_F_MMAPABLE as usize;
@@ -80,7 +80,7 @@ pub fn space_jack(context: XdpContext) -> u32 {
     match length as usize {
         1..=256 => hold::<256>(&context, length, emulator),
         257..=2064 => hold::<2064>(&context, length, emulator),
-        2065..=LONGEST => hold::<LONGEST>(&context, length, emulator),
+        2065..=MAX_FRAME => hold::<MAX_FRAME>(&context, length, emulator),
         _ => {}
     }
     XDP_DROP

@@ -204,7 +204,8 @@ mod tests {
     #[test]
     fn signals_begin_after_an_interval_and_come_faster_by_the_root_of_their_count() {
         let [next, gap, count, last] = [0; 4].map(Shared::new);
-        let (codel, start) = (CoDel { next, gap, count, last }, 10_000_000_000);
+        let codel = CoDel { next, gap, count, last };
+        let start = 10_000_000_000;
         let milliseconds = (0..500).filter(|ms| codel.signals(true, start + ms * 1_000_000));
         assert_eq!(milliseconds.collect::<Vec<u64>>(), [100, 200, 272, 331, 382, 428, 470]);
         assert!(!codel.signals(false, start + 600_000_000));

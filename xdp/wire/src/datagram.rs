@@ -59,7 +59,7 @@ pub struct Detour {
 }
 
 /// A failed satellite has no more neighbours than this, so the frame has been all round it.
-const MOST_DEAD_ENDS: u8 = 4;
+const MAX_DEAD_ENDS: u8 = 4;
 
 /// What a node knows of its satellite ports.
 #[derive(Clone, Copy, Debug, Default)]
@@ -93,7 +93,7 @@ impl Compass {
         let Directions { primary, secondary, hops, hand } = ways;
         if detour.hops != 0 && hops >= detour.hops && self.grid.contains(input) {
             detour.dead_ends += u8::from(!self.up.contains(primary));
-            if detour.dead_ends >= MOST_DEAD_ENDS {
+            if detour.dead_ends >= MAX_DEAD_ENDS {
                 return Err(DropReason::NoWayRound);
             }
             return self.walk(input, detour);

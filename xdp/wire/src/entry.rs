@@ -304,7 +304,8 @@ impl Packed for NextHop {
 
     #[inline(always)]
     fn unpack(bits: u64) -> Self {
-        let (port, path) = (Port::unpack(bits >> 48), PathSlot((bits >> 16) as u16));
+        let port = Port::unpack(bits >> 48);
+        let path = PathSlot((bits >> 16) as u16);
         match bits >> 56 {
             1 => Self::Local,
             2 => Self::Kernel,

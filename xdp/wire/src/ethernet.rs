@@ -65,7 +65,8 @@ impl Ethernet {
     /// Sets both addresses with two stores; assigning them takes twelve.
     #[inline(always)]
     pub fn address(&mut self, destination: Mac, source: Mac) {
-        let (first, rest) = (destination.word() | source.word() << 48, source.word() >> 16);
+        let first = destination.word() | source.word() << 48;
+        let rest = source.word() >> 16;
         let bytes = self.as_mut_bytes();
         bytes[..8].copy_from_slice(&first.to_le_bytes());
         bytes[8..12].copy_from_slice(&(rest as u32).to_le_bytes());

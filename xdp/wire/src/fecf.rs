@@ -45,7 +45,8 @@ impl Codes {
     /// `code`, continued over eight.
     #[inline(always)]
     pub fn eight(&self, code: u16, &[a, b, c, d, e, f, g, h]: &[u8; 8]) -> u16 {
-        let ([high, low], rows) = (code.to_be_bytes(), &self.slices);
+        let [high, low] = code.to_be_bytes();
+        let rows = &self.slices;
         let first =
             at(&rows[7], a ^ high) ^ at(&rows[6], b ^ low) ^ at(&rows[5], c) ^ at(&rows[4], d);
         first ^ at(&rows[3], e) ^ at(&rows[2], f) ^ at(&rows[1], g) ^ at(&rows[0], h)
@@ -93,7 +94,9 @@ impl Codes {
                 );
             }
         };
-        self.slices.iter().enumerate().for_each(|(zeroes, row)| fill(row, zeroes));
+        for (zeroes, row) in self.slices.iter().enumerate() {
+            fill(row, zeroes);
+        }
         for (offset, row) in self.head.iter().enumerate().chain((HEADERS_LEN..).zip(&self.data)) {
             fill(row, length.saturating_sub(LEN + offset + 1));
         }

@@ -64,7 +64,7 @@ pub trait Header: FromBytes + IntoBytes + Unaligned {
     /// Its IPE header.
     const IPE: u8;
 
-    /// The packet's length, if the header is sound and the packet fits `available` octets.
+    /// The packet's length, if the header is valid and the packet fits `available` octets.
     fn check(&self, available: usize) -> Result<usize, DropReason>;
     /// The sender.
     fn source(&self) -> Address;

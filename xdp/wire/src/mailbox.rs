@@ -51,11 +51,14 @@ impl Outbox {
     /// Adds one. False if there is no room.
     #[cfg(not(target_arch = "bpf"))]
     pub fn add(&self, field: Dcn) -> bool {
-        let (number, has_room) = (self.added.read(), self.waiting() < Self::SLOTS);
+        let number = self.added.read();
+        let has_room = self.waiting() < Self::SLOTS;
         if has_room {
             let words: [u64; 4] = transmute!(field);
             let slot = &self.slots[number as usize % Self::SLOTS];
-            slot.iter().zip(words).for_each(|(cell, word)| cell.write(word));
+            for (cell, word) in slot.iter().zip(words) {
+                cell.write(word);
+            }
             self.added.write(number.wrapping_add(1));
         }
         has_room

@@ -5,7 +5,10 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, little_e
 use crate::shared::Shared;
 
 /// The longest Ethernet frame that is held.
-pub const LONGEST: usize = 9216;
+pub const MAX_FRAME: usize = 9216;
+/// The earlier name of [`MAX_FRAME`].
+#[deprecated(note = "renamed to `MAX_FRAME`")]
+pub const LONGEST: usize = MAX_FRAME;
 
 /// The Ethernet, IPv4 and UDP headers before a tag on its way back.
 pub const ENVELOPE: usize = 14 + 20 + 8;

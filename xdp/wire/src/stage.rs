@@ -210,7 +210,10 @@ impl Slots {
         };
         self.in_use = self.in_use.wrapping_add(1);
         let item = self.item(slot);
-        (item.content, item.len, item.pointer, item.buffers) = (content, 0, 0, 1);
+        item.content = content;
+        item.len = 0;
+        item.pointer = 0;
+        item.buffers = 1;
         slot
     }
 

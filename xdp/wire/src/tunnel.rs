@@ -32,7 +32,8 @@ impl Packed for Legs {
 
     #[inline(always)]
     fn unpack(bits: u64) -> Self {
-        let (label, slot) = (Label((bits >> 32) as u16), FanoutSlot((bits >> 48) as u16));
+        let label = Label((bits >> 32) as u16);
+        let slot = FanoutSlot((bits >> 48) as u16);
         Self {
             first: (Label(bits as u16), Port::unpack(bits >> 16)),
             twin: (slot.0 != 0).then_some((label, slot)),

@@ -2,6 +2,7 @@
 
 mod subject;
 mod table;
+pub mod timers;
 
 use std::{
     io::{Read, Write},
@@ -34,8 +35,8 @@ use crate::{
 };
 
 /// How often a speaker is asked how far it is, and for how long.
-const POLL: Duration = Duration::from_millis(20);
-const PATIENCE: Duration = Duration::from_secs(900);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+const LOAD_TIMEOUT: Duration = Duration::from_secs(900);
 
 #[derive(Args)]
 pub struct Options {
@@ -114,9 +115,13 @@ fn link(peers: u8) -> Result<[Namespace; 2]> {
 fn connect(peer: Station) -> std::io::Result<TcpStream> {
     let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
     socket.bind(&SocketAddr::from((peer.id(), 0)).into())?;
+    socket.connect_timeout(
+        &SocketAddr::from((Station::SUBJECT.id(), PORT)).into(),
+        LOAD_TIMEOUT / 30,
+    )?;
     socket
-        .connect_timeout(&SocketAddr::from((Station::SUBJECT.id(), PORT)).into(), PATIENCE / 30)?;
-    socket.set_read_timeout(Some(PATIENCE / 30)).and(socket.set_write_timeout(Some(PATIENCE)))?;
+        .set_read_timeout(Some(LOAD_TIMEOUT / 30))
+        .and(socket.set_write_timeout(Some(LOAD_TIMEOUT)))?;
     let open = Open {
         asn: peer.asn(),
         hold_time: 0,
@@ -128,30 +133,32 @@ fn connect(peer: Station) -> std::io::Result<TcpStream> {
         add_path: Default::default(),
         is_satellite: false,
     };
-    let (mut stream, mut bytes) = (TcpStream::from(socket), Vec::new());
-    [Message::Open(open), Message::Keepalive]
-        .iter()
-        .for_each(|message| message.encode(&mut bytes, FORMAT));
+    let mut stream = TcpStream::from(socket);
+    let mut bytes = Vec::new();
+    for message in [Message::Open(open), Message::Keepalive].iter() {
+        message.encode(&mut bytes, FORMAT);
+    }
     stream.write_all(&bytes).and_then(|()| stream.read_exact(&mut [0; HEADER])).map(|()| stream)
 }
 
 fn measure(kind: Kind, table: &Table, feeds: &[Vec<u8>]) -> Result<Figures> {
-    let (peers, folder) = (feeds.len() as u8, tempfile::tempdir().to("make a temporary folder")?);
+    let peers = feeds.len() as u8;
+    let folder = tempfile::tempdir().to("make a temporary folder")?;
     let [near, far] = link(peers)?;
     let subject = Subject::start(kind, peers, &near, folder.path())?;
     let streams: Vec<TcpStream> = far.run(|| {
         Station::peers(peers).map(|peer| connect(peer).to("open a BGP session")).collect()
     })?;
-    let paths = feeds.len() * FAMILIES.map(|family| table.count(family) + 1).iter().sum::<usize>();
+    let paths = feeds.len() * table.paths_of_a_peer();
     let watch = |start: Instant| {
         let mut rib = None;
-        while start.elapsed() < PATIENCE {
+        while start.elapsed() < LOAD_TIMEOUT {
             let progress = subject.progress()?;
             let time = start.elapsed().as_secs_f64();
             rib = rib.or((progress.paths == paths).then_some(time));
-            match rib.filter(|_| progress.is_installed) {
-                Some(rib) => return Ok((rib, time)),
-                None => thread::sleep(POLL),
+            match rib {
+                Some(rib) if progress.is_installed => return Ok((rib, time)),
+                _ => thread::sleep(POLL_INTERVAL),
             }
         }
         Err(Error::failed(format!("{kind:?} took {} of {paths} paths", subject.progress()?.paths)))
@@ -211,8 +218,8 @@ impl Comparison {
 pub fn run(context: &Context, options: &Options) -> Result<()> {
     orbway_lab::find_program("bird", "bird2")?;
     let table = Table::read(&options.files)?;
-    let (one_peer, many_peers) =
-        (compare(&table, 1, options.rounds)?, compare(&table, options.peers, 1)?);
+    let one_peer = compare(&table, 1, options.rounds)?;
+    let many_peers = compare(&table, options.peers, 1)?;
     let names = [
         ["rib_vs_bird", "forwarding_vs_bird", "memory_vs_bird"],
         ["many_peers_rib_vs_bird", "many_peers_forwarding_vs_bird", "many_peers_memory_vs_bird"],

@@ -12,10 +12,7 @@ use std::{
 use orbway_bgp::{packet::FAMILIES, report::Summary};
 use orbway_kernel::{Context, Namespace};
 use orbway_lab::{find_program, wait_for};
-use orbway_node::{
-    Error, Result,
-    control::{BgpRequest, Client},
-};
+use orbway_node::{Error, Result, control::Client};
 
 use super::table::Station;
 use crate::{
@@ -28,10 +25,18 @@ pub const INTERFACE: &str = "ground";
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Orbway,
+    /// With continuity checks, whose timer fires often.
+    OrbwayWithChecks,
     /// With its kernel protocol, so that its routes forward.
     Bird,
     /// Without, so that the kernel takes no time from its RIB.
     BirdRibOnly,
+}
+
+impl Kind {
+    fn is_orbway(self) -> bool {
+        matches!(self, Self::Orbway | Self::OrbwayWithChecks)
+    }
 }
 
 pub struct Subject {
@@ -75,7 +80,8 @@ fn orbway_configuration(peers: u8) -> String {
 
 fn bird_configuration(peers: u8, has_kernel: bool) -> String {
     let mut text = format!("router id {};\nprotocol device {{}}\n", Station::SUBJECT.id());
-    for family in ["ipv4", "ipv6"].into_iter().filter(|_| has_kernel) {
+    let kernel_families: &[&str] = if has_kernel { &["ipv4", "ipv6"] } else { &[] };
+    for family in kernel_families {
         let _ = writeln!(text, "protocol kernel {{ scan time 3600; {family} {{ export all; }}; }}");
     }
     for peer in Station::peers(peers) {
@@ -95,6 +101,11 @@ impl Subject {
     pub fn start(kind: Kind, peers: u8, namespace: &Namespace, folder: &Path) -> Result<Self> {
         let (program, arguments, text) = match kind {
             Kind::Orbway => (this_binary()?, "run --config", orbway_configuration(peers)),
+            Kind::OrbwayWithChecks => (
+                this_binary()?,
+                "run --config",
+                orbway_configuration(peers) + "[oam]\ninterval_ms = 10\n",
+            ),
             _ => (
                 find_program("bird", "bird2")?,
                 "-f -s socket -c",
@@ -110,7 +121,7 @@ impl Subject {
         wait_for("the speaker", || {
             match subject.process.0.try_wait().to("watch the speaker")? {
                 Some(_) => Err(Error::failed(format!("{kind:?} did not start"))),
-                None if kind == Kind::Orbway => Ok(subject.progress().is_ok()),
+                None if kind.is_orbway() => Ok(subject.progress().is_ok()),
                 None => Ok(subject.ask_bird("show protocols").is_ok_and(|lines| {
                     lines.iter().filter(|line| line.contains("Passive")).count()
                         == usize::from(peers)
@@ -118,6 +129,10 @@ impl Subject {
             }
         })?;
         Ok(subject)
+    }
+
+    pub fn client(&self) -> Client {
+        Client::new(&self.socket)
     }
 
     fn ask_bird(&self, question: &str) -> Result<Vec<String>> {
@@ -132,8 +147,8 @@ impl Subject {
 
     /// Both answers come from counters, so asking costs neither speaker much.
     pub fn progress(&self) -> Result<Progress> {
-        if self.kind == Kind::Orbway {
-            let summary: Summary = Client::new(self.socket.clone()).bgp(BgpRequest::Summary)?;
+        if self.kind.is_orbway() {
+            let summary: Summary = self.client().bgp_summary()?;
             let paths = summary.neighbors.iter().map(|neighbor| neighbor.accepted).sum();
             return Ok(Progress { paths, is_installed: summary.converged });
         }
@@ -153,7 +168,7 @@ impl Subject {
             Station::peers(peers).flat_map(|peer| FAMILIES.map(|family| (peer, family)))
         {
             let mut command =
-                Command::new(if self.kind == Kind::Orbway { this_binary()? } else { "ip".into() });
+                Command::new(if self.kind.is_orbway() { this_binary()? } else { "ip".into() });
             command.env("ORBWAY_SOCKET", &self.socket).env_remove("ORBWAY_NODE");
             let address = peer.last_route(family).net().addr().to_string();
             let answer = output_of(command.args(["route", "get", &address]))?;
@@ -171,7 +186,8 @@ impl Subject {
     pub fn memory(&self) -> Result<(usize, usize)> {
         let smaps = fs::read_to_string(format!("/proc/{}/smaps", self.process.0.id()))
             .to("read a speaker's memory")?;
-        let (mut is_map, mut resident) = (false, 0);
+        let mut is_map = false;
+        let mut resident = 0;
         for line in smaps.lines() {
             match line.split_whitespace().collect::<Vec<_>>()[..] {
                 ["Rss:", kibibytes, _] if !is_map => {
@@ -181,9 +197,7 @@ impl Subject {
                 _ => {}
             }
         }
-        let status = (self.kind == Kind::Orbway)
-            .then(|| Client::new(self.socket.clone()).status())
-            .transpose()?;
+        let status = (self.kind.is_orbway()).then(|| self.client().status()).transpose()?;
         Ok((resident, status.map_or(0, |status| status.fib_bytes)))
     }
 }

@@ -66,7 +66,10 @@ impl Table {
     pub fn read(files: &[PathBuf]) -> Result<Self> {
         let mut random = Rng::with_seed(1);
         let groups = fib::table::read(files, &mut random)?.map(|table| {
-            let routes = table.routes.iter().filter(|_| files.is_empty() || !table.is_generated);
+            if table.is_generated && !files.is_empty() {
+                return Default::default();
+            }
+            let routes = table.routes.iter();
             let is_ours = |prefix: &Prefix| {
                 [
                     Station::SUBJECT.address(prefix.family()),
@@ -97,9 +100,19 @@ impl Table {
         self.groups[family as usize].iter().map(Vec::len).sum()
     }
 
+    pub fn prefixes(&self) -> impl Iterator<Item = Prefix> {
+        self.groups.iter().flatten().flatten().map(|nlri| nlri.prefix)
+    }
+
+    /// A peer also sends a last route of each family.
+    pub fn paths_of_a_peer(&self) -> usize {
+        self.prefixes().count() + FAMILIES.len()
+    }
+
     /// All that a peer sends. Each has paths of its own, so each wins some prefixes.
     pub fn updates(&self, peer: Station) -> Result<Vec<u8>> {
-        let (mut random, mut bytes) = (Rng::with_seed(peer.0.into()), Vec::new());
+        let mut random = Rng::with_seed(peer.0.into());
+        let mut bytes = Vec::new();
         let groups = FAMILIES.into_iter().flat_map(|family| {
             self.groups[family as usize].iter().map(move |group| (family, &group[..]))
         });
@@ -124,9 +137,9 @@ impl Table {
                 .ok_or(Error::failed("the attributes do not fit a message"))?
                 .announce(&mut bytes, group);
         }
-        FAMILIES.into_iter().for_each(|family| {
-            Message::Update(Update::end_of_rib(family)).encode(&mut bytes, FORMAT)
-        });
+        for family in FAMILIES {
+            Message::Update(Update::end_of_rib(family)).encode(&mut bytes, FORMAT);
+        }
         Ok(bytes)
     }
 }

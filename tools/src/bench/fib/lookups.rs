@@ -62,9 +62,11 @@ impl Trial<'_> {
     pub fn measure(&mut self, rounds: u8, random: &mut Rng) -> Result<LookupFigures> {
         let mut draw =
             || -> Vec<_> { (0..ADDRESSES).map(|_| self.table.address(random)).collect() };
-        let (warm_up, timed) = (draw(), draw());
+        let warm_up = draw();
+        let timed = draw();
         self.check(&timed)?;
-        let (mut warm, mut cold) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<_, Vec<_>>::new());
+        let mut warm = BTreeMap::<_, Vec<_>>::new();
+        let mut cold = BTreeMap::<_, Vec<_>>::new();
         let mut ballast = Ballast::new();
         for _ in 0..rounds {
             for method in [Method::Nothing].into_iter().chain(METHODS) {
@@ -89,7 +91,8 @@ impl Trial<'_> {
 
     /// Fails unless every method gives the table's answer for each of `addresses`.
     fn check(&mut self, addresses: &[IpAddr]) -> Result<()> {
-        let (expected, ingress) = (self.table.answers(addresses), self.kernel.interface()?.index);
+        let expected = self.table.answers(addresses);
+        let ingress = self.kernel.interface()?.index;
         self.lookups.set_addresses(addresses.iter().copied());
         for method in METHODS {
             let answers =

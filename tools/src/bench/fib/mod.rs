@@ -118,7 +118,8 @@ pub fn run(context: &Context, options: &Options) -> Result<()> {
     let mut measure = |family, table| {
         Trial { lookups: &mut lookups, kernel, family, table }.measure(options.rounds, &mut random)
     };
-    let (ipv4, ipv6) = (measure(Family::V4, &v4)?, measure(Family::V6, &v6)?);
+    let ipv4 = measure(Family::V4, &v4)?;
+    let ipv6 = measure(Family::V6, &v6)?;
     let ratios = [
         ("ipv4_vs_lpm_trie", ipv4.warm.lpm_trie_ns / ipv4.warm.orbway_ns),
         ("ipv6_vs_lpm_trie", ipv6.warm.lpm_trie_ns / ipv6.warm.orbway_ns),

@@ -63,9 +63,10 @@ fn time(
     let name = command.get_program().display().to_string();
     let start = Instant::now();
     let output = command.arg(file).output().to(format_args!("run `{name}`"))?;
-    match output.status.success() {
-        true => Ok(start.elapsed()),
-        false => Err(Error::failed(String::from_utf8_lossy(&output.stderr).trim_end()).about(name)),
+    if output.status.success() {
+        Ok(start.elapsed())
+    } else {
+        Err(Error::failed(String::from_utf8_lossy(&output.stderr).trim_end()).about(name))
     }
 }
 

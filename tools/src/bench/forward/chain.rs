@@ -20,7 +20,7 @@ const SINGLE: [usize; 2] = [1, 0];
 /// Three of NAPI's batches, which a veth's ring holds with room to spare.
 pub const BURST: usize = 192;
 /// After this long, the rest of a burst counts as lost.
-const PATIENCE: Duration = Duration::from_millis(200);
+const BURST_TIMEOUT: Duration = Duration::from_millis(200);
 /// So many bursts in a row may be lost whole.
 const MAX_ATTEMPTS: usize = 3;
 
@@ -64,11 +64,13 @@ impl Chain {
             bells: Vec::new(),
             namespaces,
         };
-        let (namespaces, feeder) = (&chain.namespaces, &chain.namespaces[hops + 1]);
+        let namespaces = &chain.namespaces;
+        let feeder = &chain.namespaces[hops + 1];
         // A veth picks its queue by the CPU's number.
         let queues = cpus.last().map_or(1, |last| last + 1);
 
-        let (mut inputs, mut outputs) = (vec![Vec::new(); hops + 1], vec![Vec::new(); hops]);
+        let mut inputs = vec![Vec::new(); hops + 1];
+        let mut outputs = vec![Vec::new(); hops];
         for hop in (0..hops).flat_map(|hop| std::iter::repeat_n(hop, subject.copies())) {
             let (output, input) = connect(&namespaces[hop], &namespaces[hop + 1], queues)?;
             if cpus.len() > 1 {
@@ -120,19 +122,21 @@ impl Chain {
         core: usize,
         tally: &mut Tally,
     ) -> Result<Option<f64>> {
-        let (cpu, expected) = (self.cpus[core], (BURST * entrance.copies) as u64);
+        let cpu = self.cpus[core];
+        let expected = (BURST * entrance.copies) as u64;
         let before = self.sink.delivered(cpu);
         let arrived = || self.sink.delivered(cpu) - before;
         self.sink.pass_at(cpu, before + expected);
         let start = Instant::now();
         entrance.sockets[core].send_copies(&entrance.frame, BURST)?;
         // The other core's bursts ring too.
-        while self.bells[core].receive(PATIENCE)?.is_some() && arrived() < expected {}
+        while self.bells[core].receive(BURST_TIMEOUT)?.is_some() && arrived() < expected {}
         // On a busy machine, not even the first may have had its turn yet.
-        while arrived() == 0 && start.elapsed() < 50 * PATIENCE {
-            self.bells[core].receive(PATIENCE)?;
+        while arrived() == 0 && start.elapsed() < 50 * BURST_TIMEOUT {
+            self.bells[core].receive(BURST_TIMEOUT)?;
         }
-        let (elapsed, arrived) = (start.elapsed(), arrived());
+        let elapsed = start.elapsed();
+        let arrived = arrived();
         tally.delivered += arrived;
         tally.lost += expected.saturating_sub(arrived);
         Ok((arrived > 0)
@@ -143,7 +147,8 @@ impl Chain {
 impl Hop for Chain {
     /// From one burst by each way in.
     fn sample(&self, core: usize, tally: &mut Tally) -> Result<f64> {
-        let (long, short) = (&self.entrances[0], &self.entrances[1]);
+        let long = &self.entrances[0];
+        let short = &self.entrances[1];
         let difference =
             self.time_burst(long, core, tally)? - self.time_burst(short, core, tally)?;
         Ok(difference / (long.hops - short.hops) as f64)

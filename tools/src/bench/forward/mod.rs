@@ -90,7 +90,9 @@ fn time(
 ) -> Result<Vec<Timing>> {
     let drive = |core: usize| {
         pin_to(cpus[core])?;
-        let (mut subject, mut beside, mut tally) = (Vec::new(), Vec::new(), Tally::default());
+        let mut subject = Vec::new();
+        let mut beside = Vec::new();
+        let mut tally = Tally::default();
         let end = Instant::now() + duration;
         while subject.is_empty() || Instant::now() < end {
             subject.push(hop.sample(core, &mut tally)?);

@@ -3,12 +3,12 @@
 use std::{fmt, net::Ipv4Addr};
 
 use clap::ValueEnum;
-use etherparse::PacketBuilder;
 use orbway_dataplane::{
     Action, Classes, Dataplane, Framing, NodeSpec, PortKind, PortSpec, XdpChoice, baseline::Program,
 };
 use orbway_kernel::{Interface, Netlink, Route, RouteKind, sysctl};
 use orbway_node::{Error, Result};
+use orbway_packet::{Addresses, IpPacket};
 use orbway_routes::{Prefix, PrefixTable};
 use orbway_wire::{
     Label, Mac, NodeId, Port, SessionId,
@@ -115,12 +115,11 @@ impl Subject {
 
     /// What hop `index` receives: Ethernet's smallest IP packet, bare or in a frame.
     pub fn frame_at(self, index: usize) -> Vec<u8> {
-        let mut packet = Vec::new();
-        let udp = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 2], MAC.0)
-            .ipv4([198, 18, 1, 2], [198, 19, 0, 2], 255)
-            .udp(9, 9);
+        let addresses =
+            Addresses::V4 { source: [198, 18, 1, 2].into(), destination: [198, 19, 0, 2].into() };
+        let udp = IpPacket { ttl: 255, ..IpPacket::udp(addresses, 9, 9, &[0; 18]) };
         // So short a payload is never refused.
-        let _ = udp.write(&mut packet, &[0; 18]);
+        let packet = udp.to_frame(orbway_wire::Mac([2, 0, 0, 0, 0, 2]), MAC).unwrap_or_default();
         let (mode, selector) = match self {
             Self::Kernel | Self::FibRouter | Self::Encapsulate | Self::EncapsulateFixed => {
                 return packet;
@@ -155,7 +154,8 @@ impl Subject {
 
     /// Makes the calling thread's namespace hop `index`, from `inputs` to `outputs`.
     pub fn install(self, index: usize, inputs: &[Interface], outputs: &[Interface]) -> Result<()> {
-        let (netlink, output) = (Netlink::open()?, outputs[0].index);
+        let netlink = Netlink::open()?;
+        let output = outputs[0].index;
         if matches!(self, Self::Kernel | Self::FibRouter) {
             sysctl::set("ipv4/ip_forward", "1")?;
             let by = |gateway| RouteKind::Unicast { interface: output, gateway };

@@ -85,7 +85,9 @@ impl Testpmd {
     pub fn start(cpus: &[usize]) -> Result<Self> {
         let program = find_program("dpdk-testpmd", "dpdk-dev librte-net-af-xdp23")?;
         let &[sending_cpu, cpu] = cpus else { return Err(Error::failed("this needs two cores")) };
-        let (feeder, hop, end) = (veth::namespace()?, veth::namespace()?, veth::namespace()?);
+        let feeder = veth::namespace()?;
+        let hop = veth::namespace()?;
+        let end = veth::namespace()?;
         let through = Entrance::new(&feeder, &hop, sending_cpu)?;
         let past = Entrance::new(&feeder, &end, sending_cpu)?;
         let (output, last) = connect(&hop, &end, 1)?;
@@ -156,7 +158,8 @@ impl Testpmd {
     /// nanoseconds of CPU for each, the sending apart.
     fn time_receiving(&self, entrance: &Entrance, namespace: &Namespace) -> Result<f64> {
         let arrived = || Result::Ok(veth::received(namespace, &entrance.interface)?.packets);
-        let (mut expected, before) = (arrived()?, self.receivers.cpu_time()?);
+        let mut expected = arrived()?;
+        let before = self.receivers.cpu_time()?;
         for _ in 0..BURSTS {
             expected += entrance.socket.send_copies(&self.frame, BURST)? as u64;
             let start = Instant::now();
@@ -171,7 +174,8 @@ impl Testpmd {
     /// each frame between the first and the last look that found testpmd at work.
     fn watch(&self, expected: u64) -> Option<f64> {
         let read = || Reading { count: self.sink.delivered(self.cpu), time: Instant::now() };
-        let (mut first, mut last) = (None, read());
+        let mut first = None;
+        let mut last = read();
         loop {
             let now = read();
             if now.count >= expected || now.time - last.time > LOSS_TIMEOUT {

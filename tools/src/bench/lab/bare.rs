@@ -30,7 +30,8 @@ fn make(planes: usize, per_plane: usize) -> Result<f64> {
     Sink::new()?.program.pin("/run/bpf/program".as_ref())?;
 
     let count = planes * per_plane;
-    let (mut grid, mut ports) = (String::new(), String::new());
+    let mut grid = String::new();
+    let mut ports = String::new();
     for node in 0..count {
         let _ = writeln!(grid, "netns add n{node}");
     }

@@ -67,7 +67,8 @@ struct Report {
 
 /// The medians of real pings, and of the geometry over the same time.
 fn round_trip(trial: &Trial, hosts: [&str; 2], seconds: u32) -> Result<RoundTrip> {
-    let (count, start) = (5 * seconds, trial.lab.space().state()?.time);
+    let count = 5 * seconds;
+    let start = trial.lab.space().state()?.time;
     let pings = trial.ping(hosts, count)?;
     let mut sky = trial.scenario.sky.clone().ok_or(Error::failed("there is no constellation"))?;
     let geometric = (0..count).filter_map(|ping| {
@@ -87,33 +88,36 @@ fn round_trip(trial: &Trial, hosts: [&str; 2], seconds: u32) -> Result<RoundTrip
     })
 }
 
-fn starlink(planes: usize, patience: u32) -> Result<(Trial, Size)> {
+fn starlink(planes: usize, timeout: u32) -> Result<(Trial, Size)> {
     let mut text = built_in("starlink-1584").replace("planes = 72", &format!("planes = {planes}"));
     if planes < 72 {
         text = text.replace("coverage_km = 940.7", "min_elevation_deg = 0");
     }
     note(format_args!("bringing up {planes} planes"));
-    machine::settle(patience)?;
-    let (memory, start) = (machine::available_mib()?, Instant::now());
+    machine::settle(timeout)?;
+    let memory = machine::available_mib()?;
+    let start = Instant::now();
     let trial = Trial::up(&text, Overrides::default())?;
     trial.ping(STARLINK_HOSTS, 1)?;
-    let (up_s, satellites) = (rounded(start.elapsed().as_secs_f64()), planes * PER_PLANE);
+    let up_s = rounded(start.elapsed().as_secs_f64());
+    let satellites = planes * PER_PLANE;
     let mib_per_satellite = rounded((memory - machine::available_mib()?) / satellites as f64);
     Ok((trial, Size { satellites, up_s, mib_per_satellite }))
 }
 
 pub fn run(context: &Context, &Options { planes, duration }: &Options) -> Result<()> {
-    let (planes, watch, patience) =
-        (usize::from(planes), Duration::from_secs(duration.into()), 3 * duration);
-    machine::settle(patience)?;
+    let planes = usize::from(planes);
+    let watch = Duration::from_secs(duration.into());
+    let timeout = 3 * duration;
+    machine::settle(timeout)?;
     let background = machine::busy_cores(watch / 4)?;
     note("making the bare grid with ip -batch");
     let bare_s = rounded(bare::time(planes, PER_PLANE)?);
     let smaller = [planes / 4, planes / 2].into_iter().filter(|&planes| planes >= 12);
     let mut sizes: Vec<Size> =
-        smaller.map(|planes| Ok(starlink(planes, patience)?.1)).collect::<Result<_>>()?;
+        smaller.map(|planes| Ok(starlink(planes, timeout)?.1)).collect::<Result<_>>()?;
 
-    let (trial, whole) = starlink(planes, patience)?;
+    let (trial, whole) = starlink(planes, timeout)?;
     let before = trial.lab.space().state()?.health;
     let idle_cores = rounded(machine::busy_cores(watch)? - background);
     let starlink = round_trip(&trial, STARLINK_HOSTS, duration)?;
@@ -126,7 +130,7 @@ pub fn run(context: &Context, &Options { planes, duration }: &Options) -> Result
     drop(trial);
 
     note("bringing up polar-288");
-    machine::settle(patience)?;
+    machine::settle(timeout)?;
     let trial = Trial::up(built_in("polar-288"), Overrides::default())?;
     let polar = round_trip(&trial, POLAR_HOSTS, duration.div_ceil(2))?;
     let polar_tcp_mbps = rounded(trial.tcp(POLAR_HOSTS, duration / 4, duration)?);
@@ -141,8 +145,8 @@ pub fn run(context: &Context, &Options { planes, duration }: &Options) -> Result
         ("memory_per_satellite_vs_smallest", whole.mib_per_satellite / smallest.mib_per_satellite),
     ];
     sizes.push(whole);
-    let (ratios, machine) =
-        (ratios.map(|(name, ratio)| (name, rounded(ratio))).into(), Machine::this()?);
+    let ratios = ratios.map(|(name, ratio)| (name, rounded(ratio))).into();
+    let machine = Machine::this()?;
     let report = Report {
         ratios,
         bare_s,

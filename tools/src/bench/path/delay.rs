@@ -53,7 +53,8 @@ impl Delays {
 /// says which have arrived, and no time goes into waking a receiver.
 fn stream(network: &Network, mix: Mix, gap: Duration, count: usize) -> Result<Vec<f64>> {
     pin_to(network.lanes[0].cpu)?;
-    let (frames, before) = (mix.frames(0), network.delivered());
+    let frames = mix.frames(0);
+    let before = network.delivered();
     let mut departures = Vec::<Instant>::with_capacity(count);
     let mut delays = Vec::with_capacity(count);
     while delays.len() < count {

@@ -63,7 +63,8 @@ impl Round {
     /// lost one is taken to have been of the longest kind.
     pub fn link_use(&self, mix: Mix) -> f64 {
         let total = |count: fn(&Turn) -> u64| self.one_core.iter().map(count).sum::<u64>() as f64;
-        let (delivered, lost) = (total(|turn| turn.delivered), total(|turn| turn.lost));
+        let delivered = total(|turn| turn.delivered);
+        let lost = total(|turn| turn.lost);
         let octets = (delivered + lost) * mix.mean_length() - lost * mix.longest() as f64;
         octets.max(0.0) / total(|turn| turn.link_octets)
     }

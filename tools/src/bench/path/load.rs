@@ -52,7 +52,7 @@ struct Senders<'a> {
 }
 
 /// A sender's view of a turn.
-struct Stint {
+struct SenderTimes {
     start: Instant,
     end: Instant,
     delivered_at_end: u64,
@@ -87,20 +87,22 @@ impl Senders<'_> {
         }
     }
 
-    fn send(&self, core: usize, duration: Duration) -> Result<Stint> {
+    fn send(&self, core: usize, duration: Duration) -> Result<SenderTimes> {
         let lane = &self.network.lanes[core];
         pin_to(lane.cpu)?;
         let cycle = self.mix.frames(core);
         // A batch can start anywhere in the cycle.
         let frames: Vec<_> = cycle.iter().cycle().take(cycle.len() + BATCH).collect();
         let start = Instant::now();
-        let (mut next, mut last_sent) = (0, start);
+        let mut next = 0;
+        let mut last_sent = start;
         loop {
             self.arm(lane);
             if self.reserve_batch() {
                 let sent = lane.batches.send_all(&frames[next..next + BATCH])?;
                 self.expected.fetch_sub((BATCH - sent) as u64, Relaxed);
-                (next, last_sent) = ((next + sent) % cycle.len(), Instant::now());
+                next = (next + sent) % cycle.len();
+                last_sent = Instant::now();
             } else if last_sent.elapsed() > LOSS_TIMEOUT {
                 self.written_off.fetch_add(self.under_way(), Relaxed);
             }
@@ -112,11 +114,12 @@ impl Senders<'_> {
                 break;
             }
         }
-        let (end, delivered_at_end) = (Instant::now(), self.network.delivered());
+        let end = Instant::now();
+        let delivered_at_end = self.network.delivered();
         let cpu = ClockId::CLOCK_THREAD_CPUTIME_ID.now().to("read a thread's CPU time")?.into();
         // A bell that rang late would be heard by the next turn.
         self.network.sink.pass_at(lane.cpu, 0);
-        Ok(Stint { start, end, delivered_at_end, cpu })
+        Ok(SenderTimes { start, end, delivered_at_end, cpu })
     }
 }
 
@@ -130,10 +133,12 @@ pub fn saturate(
     receivers: &Tasks,
 ) -> Result<Turn> {
     let daemons = network.daemons();
-    let (before, octets_before) = (network.delivered(), network.link_octets()?);
-    let (receivers_before, daemons_before) = (receivers.cpu_time()?, daemons.cpu_time()?);
+    let before = network.delivered();
+    let octets_before = network.link_octets()?;
+    let receivers_before = receivers.cpu_time()?;
+    let daemons_before = daemons.cpu_time()?;
     let senders = &Senders { network, mix, expected: before.into(), written_off: 0.into() };
-    let stints: Vec<Stint> = thread::scope(|scope| {
+    let all_times: Vec<SenderTimes> = thread::scope(|scope| {
         let threads: Vec<_> =
             (0..cores).map(|core| scope.spawn(move || senders.send(core, duration))).collect();
         threads
@@ -143,8 +148,8 @@ pub fn saturate(
     })?;
     let receivers_cpu = receivers.cpu_time()? - receivers_before;
     let daemon_cpu = daemons.cpu_time()? - daemons_before;
-    let start = stints.iter().map(|stint| stint.start).min();
-    let last = stints.iter().max_by_key(|stint| stint.end);
+    let start = all_times.iter().map(|times| times.start).min();
+    let last = all_times.iter().max_by_key(|times| times.end);
     let (start, last) = start.zip(last).ok_or(Error::failed("there is no core to send from"))?;
 
     let expected = senders.expected.load(Relaxed);
@@ -152,7 +157,7 @@ pub fn saturate(
     Ok(Turn {
         elapsed: last.end - start,
         timed: last.delivered_at_end - before,
-        forwarding_cpu: receivers_cpu + stints.iter().map(|stint| stint.cpu).sum::<Duration>(),
+        forwarding_cpu: receivers_cpu + all_times.iter().map(|times| times.cpu).sum::<Duration>(),
         daemon_cpu,
         delivered: after - before,
         lost: expected.saturating_sub(after),

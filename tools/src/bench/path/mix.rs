@@ -3,7 +3,7 @@
 use std::{fmt, net::Ipv4Addr};
 
 use clap::ValueEnum;
-use etherparse::PacketBuilder;
+use orbway_packet::{Addresses, IpPacket};
 use orbway_wire::ethernet;
 use serde::Serialize;
 
@@ -15,7 +15,8 @@ pub const DESTINATION: Ipv4Addr = Ipv4Addr::new(198, 18, 2, 2);
 const HEADERS_LEN: usize = 28;
 /// No two neighbouring octets are alike, so a payload that was shifted does not pass for whole.
 const PAYLOAD: [u8; 1500 - HEADERS_LEN] = {
-    let (mut octets, mut index) = ([0; _], 0);
+    let mut octets = [0; _];
+    let mut index = 0;
     while index < octets.len() {
         octets[index] = (index % 251) as u8;
         index += 1;
@@ -61,13 +62,11 @@ impl Mix {
     /// The Ethernet frames of one cycle, in a UDP flow that only `core` sends.
     pub fn frames(self, core: usize) -> Vec<Vec<u8>> {
         let frame = |&length: &usize| {
-            let udp = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 2], MAC.0)
-                .ipv4(SOURCE.octets(), DESTINATION.octets(), 64)
-                .udp(50_000 + core as u16, 9);
-            let mut frame = Vec::new();
+            let addresses = Addresses::V4 { source: SOURCE, destination: DESTINATION };
+            let udp =
+                IpPacket::udp(addresses, 50_000 + core as u16, 9, &PAYLOAD[..length - HEADERS_LEN]);
             // A payload that fits an Ethernet frame is never refused.
-            let _ = udp.write(&mut frame, &PAYLOAD[..length - HEADERS_LEN]);
-            frame
+            udp.to_frame(orbway_wire::Mac([2, 0, 0, 0, 0, 2]), MAC).unwrap_or_default()
         };
         self.lengths().iter().map(frame).collect()
     }

@@ -122,8 +122,8 @@ impl Bench {
         // The sender now watches the clock on the first core, and leaves the daemons no time there.
         self.daemons.confine(&self.cpus[self.cpus.len() - 1..])?;
         for (subject, round) in rounds {
-            let (network, samples) =
-                (&self.networks[&subject], samples.entry(subject).or_default());
+            let network = &self.networks[&subject];
+            let samples = samples.entry(subject).or_default();
             samples.rounds.push(round);
             samples.idle.measure(network, mix, IDLE_GAP, self.duration / 2)?;
             samples.loaded.measure(network, mix, LOADED_GAP, self.duration / 4)?;

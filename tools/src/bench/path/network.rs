@@ -79,9 +79,12 @@ impl Network {
             links.push(Link { west, east });
         }
 
-        let (receiver, last, sink) = (&namespaces[count + 1], &links[count].east, Sink::new()?);
+        let receiver = &namespaces[count + 1];
+        let last = &links[count].east;
+        let sink = Sink::new()?;
         receiver.run(|| sink.program.attach(&Netlink::open()?, last))?;
-        let (sender, first) = (&namespaces[0], &links[0].west);
+        let sender = &namespaces[0];
+        let first = &links[0].west;
         let mut lanes = Vec::new();
         for (&cpu, batches) in cpus.iter().zip(sender.run(|| veth::feed(sender, first, cpus))?) {
             let bell = receiver.run(|| PacketSocket::listener_on_cpu(last.index, cpu))?;
@@ -115,11 +118,13 @@ impl Network {
 
     /// Waits until [`Self::delivered`] is `expected`, or has stopped rising, and returns it.
     pub fn drain(&self, expected: u64) -> u64 {
-        let (mut delivered, mut last_arrival) = (self.delivered(), Instant::now());
+        let mut delivered = self.delivered();
+        let mut last_arrival = Instant::now();
         while delivered < expected && last_arrival.elapsed() < LOSS_TIMEOUT {
             thread::sleep(Duration::from_micros(200));
             if self.delivered() > delivered {
-                (delivered, last_arrival) = (self.delivered(), Instant::now());
+                delivered = self.delivered();
+                last_arrival = Instant::now();
             }
         }
         delivered

@@ -60,7 +60,8 @@ fn serve(host: Ipv4Addr, interface: &Interface) -> Result<()> {
 
 /// Gives the first and the last node their addresses, and their hosts' MAC addresses.
 fn serve_hosts(sites: &[Site<'_>]) -> Result<()> {
-    let (first, last) = (&sites[0], &sites[COUNT - 1]);
+    let first = &sites[0];
+    let last = &sites[COUNT - 1];
     first.namespace.run(|| serve(SOURCE, first.west))?;
     last.namespace.run(|| serve(DESTINATION, last.east))
 }

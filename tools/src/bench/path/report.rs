@@ -34,7 +34,8 @@ pub struct Report {
 /// The ratios of one mix. Each is worked out within a round, whose turns lie side by side in time.
 fn ratios(mix: Mix, samples: &BTreeMap<Subject, Samples>) -> Vec<(&'static str, Spread)> {
     let orbway = &samples[&Subject::Orbway];
-    let (kernel, direct) = (&samples[&Subject::Kernel].rounds, &samples[&Subject::Direct].rounds);
+    let kernel = &samples[&Subject::Kernel].rounds;
+    let direct = &samples[&Subject::Direct].rounds;
     let rounds = || orbway.rounds.iter();
     let path_alone = |ns: fn(&Round) -> f64| {
         Spread::of(rounds().zip(kernel).zip(direct).map(|((orbway, kernel), direct)| {
@@ -60,7 +61,8 @@ impl Report {
         samples: &BTreeMap<Mix, BTreeMap<Subject, Samples>>,
         settings: Settings,
     ) -> Result<Self> {
-        let (mut ranges, mut notes) = (BTreeMap::new(), Vec::new());
+        let mut ranges = BTreeMap::new();
+        let mut notes = Vec::new();
         let mut mixes = BTreeMap::<Mix, BTreeMap<Subject, Figures>>::new();
         for (&mix, subjects) in samples {
             for (name, spread) in ratios(mix, subjects) {
@@ -84,7 +86,8 @@ impl Report {
     }
 
     pub fn describe(&self) -> String {
-        let (mut speeds, mut delays) = (Vec::new(), Vec::new());
+        let mut speeds = Vec::new();
+        let mut delays = Vec::new();
         for (mix, subjects) in &self.mixes {
             for (subject, figures) in subjects {
                 speeds.push([
@@ -100,7 +103,8 @@ impl Report {
                 if *subject != Subject::Direct {
                     let both =
                         |delay: &AddedDelay| format!("{:.0}, {:.0}", delay.median_us, delay.p99_us);
-                    let (idle, loaded) = (both(&figures.idle_delay), both(&figures.loaded_delay));
+                    let idle = both(&figures.idle_delay);
+                    let loaded = both(&figures.loaded_delay);
                     delays.push([mix.to_string(), subject.to_string(), idle, loaded]);
                 }
             }

@@ -13,7 +13,7 @@ use orbway_te::simulation::Network;
 use serde::Serialize;
 
 /// How long adjacencies have to form, and then the first plan has to settle, before the orbit starts.
-const SETTLING: Duration = Duration::from_secs(60);
+const SETTLE_TIME: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Default, Serialize)]
 pub struct Sent {
@@ -67,7 +67,8 @@ fn fly(
     serial: Option<u64>,
     duration: Duration,
 ) -> Result<Sent> {
-    let (before, end) = (Sent::by(network), network.time().after(duration));
+    let before = Sent::by(network);
+    let end = network.time().after(duration);
     if let Some((serial, first)) = serial.zip(plan.contacts().first()) {
         let mut plan = plan.clone();
         plan.serial = serial;
@@ -81,9 +82,10 @@ fn fly(
     {
         network.run(time.since(network.time()));
         let contact = plan.contacts()[index];
-        match is_start {
-            true => network.connect([contact.from, contact.to], contact.delay),
-            false => network.disconnect(contact.from),
+        if is_start {
+            network.connect([contact.from, contact.to], contact.delay)
+        } else {
+            network.disconnect(contact.from)
         }
     }
     network.run(end.since(network.time()));
@@ -97,15 +99,16 @@ fn fly(
 
 /// What is sent while the first plan settles, and in the orbit after that, which has a plan of its own.
 fn trial(plan: &Plan, is_planned: bool, orbit: Duration) -> Result<[Sent; 2]> {
-    let (contacts, config) = (plan.contacts(), Config { hello_s: Some(10), ..Config::default() });
+    let contacts = plan.contacts();
+    let config = Config { hello_s: Some(10), ..Config::default() };
     let mut network =
         Network::new(contacts.iter().flat_map(|each| [each.from, each.to]), &config, None, 1);
     for contact in contacts.iter().filter(|contact| contact.holds(Network::START)) {
         network.connect([contact.from, contact.to], contact.delay);
     }
-    fly(&mut network, plan, None, SETTLING)?;
+    fly(&mut network, plan, None, SETTLE_TIME)?;
     Ok([
-        fly(&mut network, plan, is_planned.then_some(1), SETTLING)?,
+        fly(&mut network, plan, is_planned.then_some(1), SETTLE_TIME)?,
         fly(&mut network, plan, is_planned.then_some(2), orbit)?,
     ])
 }
@@ -115,17 +118,16 @@ pub fn measure(name: &str, seconds: Option<u32>) -> Result<Flooding> {
     let sky = scenario.sky.as_ref().ok_or(Error::input("it has no constellation").about(name))?;
     let seconds = seconds.unwrap_or(sky.constellation.period().0.ceil() as u32);
     let orbit = Duration::from_secs(seconds.into());
-    let span = [0.0, (2 * SETTLING + orbit).as_secs_f64() + 1.0].map(Seconds);
+    let span = [0.0, (2 * SETTLE_TIME + orbit).as_secs_f64() + 1.0].map(Seconds);
     let plan = space::link_plan(&scenario, &Lab::check(&scenario)?, Network::START, span)?;
     let (planned, unplanned) = thread::scope(|scope| {
         let planned = scope.spawn(|| trial(&plan, true, orbit));
         let unplanned = trial(&plan, false, orbit);
         (planned.join().map_err(|_| Error::failed("the simulation ended early")), unplanned)
     });
-    let ([first_plan, planned], [_, unplanned]) = (planned??, unplanned?);
-    let (satellites, changes) = (
-        sky.constellation.satellites.len(),
-        changes(&plan, Network::START.after(2 * SETTLING)).len(),
-    );
+    let [first_plan, planned] = planned??;
+    let [_, unplanned] = unplanned?;
+    let satellites = sky.constellation.satellites.len();
+    let changes = changes(&plan, Network::START.after(2 * SETTLE_TIME)).len();
     Ok(Flooding { satellites, seconds, changes, first_plan, planned, unplanned })
 }

@@ -14,9 +14,8 @@ use orbway_ldp::Protection;
 use orbway_link::units::Rate;
 use orbway_node::{
     Error, Result,
-    control::{Client, NewPath, TeRequest},
+    control::{Client, NewPath},
 };
-use orbway_ospf::Link;
 use orbway_routes::Prefix;
 use orbway_te::{
     Constraints,
@@ -33,9 +32,9 @@ use crate::{
 };
 
 /// The time between two datagrams.
-const PACE: Duration = Duration::from_micros(250);
+const SEND_INTERVAL: Duration = Duration::from_micros(250);
 /// The most that are sent around one cut.
-const MOST_SENT: u32 = 100_000;
+const MAX_SENT: u32 = 100_000;
 /// How many requests are under way at once.
 const CALLERS: usize = 8;
 
@@ -84,17 +83,14 @@ impl Bench {
     }
 
     fn status(&self) -> Result<PathStatus> {
-        self.head
-            .te::<Vec<_>>(TeRequest::Paths(None))?
-            .pop()
-            .ok_or(Error::failed("the path is gone"))
+        self.head.paths(None)?.pop().ok_or(Error::failed("the path is gone"))
     }
 
     /// Silently cuts the last link of the active route under traffic. Returns when each datagram
     /// was sent, and how often it arrived.
     fn cut(&self, [from, to]: &[UdpSocket; 2]) -> Result<Vec<(Instant, u8)>> {
         let before = self.status()?;
-        let links = self.head.te::<Vec<Link>>(TeRequest::Links)?.len();
+        let links = self.head.ospf_links()?.len();
         let step = before
             .routes
             .iter()
@@ -112,9 +108,9 @@ impl Bench {
         };
         let is_over = AtomicBool::new(false);
         let send = || {
-            let numbers = (0..MOST_SENT).take_while(|_| !is_over.load(Relaxed));
+            let numbers = (0..MAX_SENT).take_while(|_| !is_over.load(Relaxed));
             let sent = numbers.map(|number| {
-                thread::sleep(PACE);
+                thread::sleep(SEND_INTERVAL);
                 let _ = from.send(&number.to_be_bytes());
                 (Instant::now(), 0)
             });
@@ -129,16 +125,16 @@ impl Bench {
         })?;
         let mut number = [0; 4];
         while to.recv(&mut number).is_ok() {
-            sent.get_mut(u32::from_be_bytes(number) as usize)
-                .into_iter()
-                .for_each(|each| each.1 += 1);
+            if let Some(each) = sent.get_mut(u32::from_be_bytes(number) as usize) {
+                each.1 += 1;
+            }
         }
         change(LinkChange::Up)?;
         until("the path is whole again", || {
             let status = self.status()?;
             Ok(status.state == State::Up
                 && status.routes.len() == before.routes.len()
-                && self.head.te::<Vec<Link>>(TeRequest::Links)?.len() >= links)
+                && self.head.ospf_links()?.len() >= links)
         })?;
         Ok(sent)
     }
@@ -150,8 +146,8 @@ fn outage_ms(sent: &[(Instant, u8)]) -> f64 {
     sent.iter().position(is_lost).zip(sent.iter().rposition(is_lost)).map_or(
         0.0,
         |(first, last)| {
-            let (before, after) =
-                (sent[first.saturating_sub(1)], sent[(last + 1).min(sent.len() - 1)]);
+            let before = sent[first.saturating_sub(1)];
+            let after = sent[(last + 1).min(sent.len() - 1)];
             rounded((after.0 - before.0).as_secs_f64() * 1000.0)
         },
     )
@@ -172,11 +168,11 @@ pub fn cuts(count: u32, oam_interval_ms: u16) -> Result<Vec<Cuts>> {
     let measure = |(name, protection)| {
         let fecs = [vec![Prefix::from(trial.address("host-b")?)], Vec::new()];
         let constraints = Constraints { protection, ..bench.constraints };
-        head.te::<PathStatus>(TeRequest::Add(NewPath { name: "cut".into(), fecs, constraints }))?;
+        head.add_path(NewPath { name: "cut".into(), fecs, constraints })?;
         let runs = (0..count).map(|_| bench.cut(sockets)).collect::<Result<Vec<_>>>()?;
-        head.te::<()>(TeRequest::Delete("cut".into()))?;
-        let (all, outages) =
-            (runs.concat(), runs.iter().map(|sent| outage_ms(sent)).collect::<Vec<_>>());
+        head.delete_path("cut".into())?;
+        let all = runs.concat();
+        let outages = runs.iter().map(|sent| outage_ms(sent)).collect::<Vec<_>>();
         Ok(Cuts {
             protection: name,
             sent: all.len(),
@@ -194,14 +190,13 @@ pub fn cuts(count: u32, oam_interval_ms: u16) -> Result<Vec<Cuts>> {
 
 pub fn setup(paths: u32) -> Result<Setup> {
     let bench = Bench::up("te-16", None)?;
-    let per_second = |request: &(dyn Fn(u32) -> TeRequest + Sync)| {
-        let (started, head) = (Instant::now(), &bench.head);
+    let per_second = |request: &(dyn Fn(&Client, u32) -> Result<()> + Sync)| {
+        let started = Instant::now();
+        let head = &bench.head;
         thread::scope(|scope| {
             let callers: [_; CALLERS] = std::array::from_fn(|caller| {
                 let mut own = (0..paths).skip(caller).step_by(CALLERS);
-                scope.spawn(move || {
-                    own.try_for_each(|path| head.te::<serde_json::Value>(request(path)).map(drop))
-                })
+                scope.spawn(move || own.try_for_each(|path| request(head, path)))
             });
             callers.into_iter().try_for_each(|caller| {
                 caller.join().map_err(|_| Error::failed("a caller ended early"))?
@@ -209,17 +204,17 @@ pub fn setup(paths: u32) -> Result<Setup> {
         })?;
         Ok::<_, Error>((f64::from(paths) / started.elapsed().as_secs_f64()).round())
     };
-    let added_per_s = per_second(&|path| {
+    let added_per_s = per_second(&|head, path| {
         let fecs =
             [10, 11].map(|net: u32| vec![std::net::IpAddr::V4((net << 24 | path).into()).into()]);
         let constraints = Constraints { rates: [Rate(1000); 2], ..bench.constraints };
-        TeRequest::Add(NewPath { name: format!("p{path}"), fecs, constraints })
+        head.add_path(NewPath { name: format!("p{path}"), fecs, constraints }).map(drop)
     })?;
-    let statuses: Vec<PathStatus> = bench.head.te(TeRequest::Paths(None))?;
+    let statuses: Vec<PathStatus> = bench.head.paths(None)?;
     let up = statuses.iter().filter(|status| status.state == State::Up).count();
     if up != paths as usize {
         return Err(Error::failed(format!("only {up} of the {paths} paths stayed up")));
     }
-    let deleted_per_s = per_second(&|path| TeRequest::Delete(format!("p{path}")))?;
+    let deleted_per_s = per_second(&|head, path| head.delete_path(format!("p{path}")))?;
     Ok(Setup { paths, added_per_s, deleted_per_s })
 }

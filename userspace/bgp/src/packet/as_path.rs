@@ -8,7 +8,7 @@ use crate::Asn;
 
 const SET: u8 = 1;
 const SEQUENCE: u8 = 2;
-const LONGEST_SEGMENT: usize = 255;
+const MAX_SEGMENT: usize = 255;
 
 /// An AS path. Each segment is a word with its type and length, then its numbers: a table has
 /// hundreds of thousands of paths, and this takes one allocation for each.
@@ -26,7 +26,7 @@ impl AsPath {
     fn from_segments<'a>(segments: impl IntoIterator<Item = (u8, &'a [u32])>) -> Self {
         let mut words = Vec::new();
         for (kind, numbers) in segments {
-            for part in numbers.rchunks(LONGEST_SEGMENT).rev() {
+            for part in numbers.rchunks(MAX_SEGMENT).rev() {
                 words.push(u32::from(kind) << 8 | part.len() as u32);
                 words.extend(part);
             }
@@ -61,9 +61,9 @@ impl AsPath {
     pub(super) fn encode(&self, out: &mut Vec<u8>, wide: bool) {
         for (kind, numbers) in self.segments() {
             out.extend([kind, numbers.len() as u8]);
-            numbers.iter().for_each(|&asn| {
+            for &asn in numbers.iter() {
                 if wide { out.put_u32(asn) } else { out.put_u16(Asn(asn).short()) }
-            });
+            }
         }
     }
 

@@ -293,17 +293,27 @@ impl Attributes {
             value
         };
         let aggregated = |wide| {
-            aggregator.map(|Aggregator(asn, id)| match wide {
-                true => [asn.0.to_be_bytes(), id.octets()].concat(),
-                false => [&asn.short().to_be_bytes()[..], &id.octets()].concat(),
+            aggregator.map(|Aggregator(asn, id)| {
+                if wide {
+                    [asn.0.to_be_bytes(), id.octets()].concat()
+                } else {
+                    [&asn.short().to_be_bytes()[..], &id.octets()].concat()
+                }
             })
         };
-        let (mut plain, mut large) = (Vec::new(), Vec::new());
+        let mut plain = Vec::new();
+        let mut large = Vec::new();
         for community in communities {
             match *community {
-                Community::Plain(a, b) => [a, b].into_iter().for_each(|part| plain.put_u16(part)),
+                Community::Plain(a, b) => {
+                    for part in [a, b] {
+                        plain.put_u16(part);
+                    }
+                }
                 Community::Large(Asn(a), b, c) => {
-                    [a, b, c].into_iter().for_each(|part| large.put_u32(part))
+                    for part in [a, b, c] {
+                        large.put_u32(part);
+                    }
                 }
             }
         }
@@ -332,8 +342,8 @@ impl Attributes {
         let mut all: Vec<(u8, &[u8])> =
             known.chain(unknown.iter().map(|each| (each.code, &*each.value))).collect();
         all.sort_by_key(|&(code, _)| code);
-        all.into_iter().for_each(|(code, value)| {
-            put(out, category(code).unwrap_or(BOTH | PARTIAL), code, value)
-        });
+        for (code, value) in all {
+            put(out, category(code).unwrap_or(BOTH | PARTIAL), code, value);
+        }
     }
 }

@@ -28,7 +28,10 @@ pub use self::{
 /// The length of a message's header.
 pub const HEADER: usize = 19;
 /// The longest message.
-pub const LONGEST: usize = 4096;
+pub const MAX_MESSAGE: usize = 4096;
+/// The earlier name of [`MAX_MESSAGE`].
+#[deprecated(note = "renamed to `MAX_MESSAGE`")]
+pub const LONGEST: usize = MAX_MESSAGE;
 /// Both families, in the order of arrays that they index.
 pub const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
 
@@ -90,16 +93,15 @@ impl Message {
         let Some(&[ref marker @ .., high, low, kind]) = input.first_chunk::<HEADER>() else {
             return Ok(None);
         };
-        let (length, bad_length) = (usize::from(u16::from_be_bytes([high, low])), || {
-            Notification::new(1, 2, &[high, low])
-        });
+        let length = usize::from(u16::from_be_bytes([high, low]));
+        let bad_length = || Notification::new(1, 2, &[high, low]);
         let allowed = match kind {
             _ if *marker != [0xFF; 16] => return Err(Notification::new(1, 1, &[])),
-            OPEN => 29..=LONGEST,
-            UPDATE | ROUTE_REFRESH => 23..=LONGEST,
-            NOTIFICATION => 21..=LONGEST,
+            OPEN => 29..=MAX_MESSAGE,
+            UPDATE | ROUTE_REFRESH => 23..=MAX_MESSAGE,
+            NOTIFICATION => 21..=MAX_MESSAGE,
             KEEPALIVE => HEADER..=HEADER,
-            POLL | DELAY => HEADER..=LONGEST,
+            POLL | DELAY => HEADER..=MAX_MESSAGE,
             _ => return Err(Notification::new(1, 3, &[kind])),
         };
         if !allowed.contains(&length) {
@@ -114,9 +116,13 @@ impl Message {
             (NOTIFICATION, [code, subcode, data @ ..]) => {
                 Self::Notification(Notification::new(*code, *subcode, data))
             }
-            (ROUTE_REFRESH, &[high, low, subtype, safi, ..]) => Self::RouteRefresh(
-                family(u16::from_be_bytes([high, low]), safi).filter(|_| subtype == 0),
-            ),
+            (ROUTE_REFRESH, &[high, low, subtype, safi, ..]) => {
+                Self::RouteRefresh(if subtype == 0 {
+                    family(u16::from_be_bytes([high, low]), safi)
+                } else {
+                    None
+                })
+            }
             (POLL, _) => Self::Poll(Poll::decode(body).ok_or_else(bad_length)?),
             (DELAY, _) => Self::Delay(Delay::decode(body).ok_or_else(bad_length)?),
             _ => Self::Keepalive,
@@ -131,7 +137,9 @@ impl Message {
             Self::Notification(Notification { code, subcode, data }) => {
                 frame(out, NOTIFICATION, |out| {
                     out.extend(
-                        [code, subcode].into_iter().chain(data.iter().take(LONGEST - HEADER - 2)),
+                        [code, subcode]
+                            .into_iter()
+                            .chain(data.iter().take(MAX_MESSAGE - HEADER - 2)),
                     );
                 })
             }

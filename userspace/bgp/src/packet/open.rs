@@ -108,14 +108,14 @@ impl Open {
             while !list.is_empty() {
                 let (code, value) = take(&mut list, false).ok_or_else(malformed)?;
                 is_multiprotocol |= code == MULTIPROTOCOL;
-                open.take_capability(code, value).ok_or_else(malformed)?;
+                open.read_capability(code, value).ok_or_else(malformed)?;
             }
         }
         open.families[0] |= !is_multiprotocol;
         Ok(open)
     }
 
-    fn take_capability(&mut self, code: u8, mut value: &[u8]) -> Option<()> {
+    fn read_capability(&mut self, code: u8, mut value: &[u8]) -> Option<()> {
         // Each entry is an AFI, a SAFI and flags.
         let entries = |value: &[u8]| -> Vec<(usize, u8)> {
             let entry = |&[high, low, safi, flags]: &[u8; 4]| {
@@ -126,9 +126,9 @@ impl Open {
         match code {
             MULTIPROTOCOL => {
                 let [high, low, _, safi] = value.try_into().ok()?;
-                family(u16::from_be_bytes([high, low]), safi)
-                    .into_iter()
-                    .for_each(|family| self.families[family as usize] = true);
+                if let Some(family) = family(u16::from_be_bytes([high, low]), safi) {
+                    self.families[family as usize] = true;
+                }
             }
             ROUTE_REFRESH => self.refreshes = true,
             GRACEFUL_RESTART => {
@@ -138,9 +138,9 @@ impl Open {
                     seconds: word & 0xFFF,
                     forwarding: [None; 2],
                 };
-                entries(value)
-                    .into_iter()
-                    .for_each(|(family, flags)| restart.forwarding[family] = Some(flags >> 7 == 1));
+                for (family, flags) in entries(value) {
+                    restart.forwarding[family] = Some(flags >> 7 == 1);
+                }
                 self.restart = Some(restart);
             }
             WIDE_ASN => {

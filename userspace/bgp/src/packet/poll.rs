@@ -28,7 +28,8 @@ pub struct Delay {
 
 impl Poll {
     fn take(input: &mut &[u8]) -> Option<Self> {
-        let (timestamp, address) = (input.try_get_u64().ok()?, get_address(input)?);
+        let timestamp = input.try_get_u64().ok()?;
+        let address = get_address(input)?;
         Some(Self {
             timestamp,
             network: Prefix::covering(IpNet::new(address, input.try_get_u8().ok()?).ok()?),
@@ -36,7 +37,8 @@ impl Poll {
     }
 
     pub(super) fn decode(mut body: &[u8]) -> Option<Self> {
-        Self::take(&mut body).filter(|_| body.is_empty())
+        let poll = Self::take(&mut body)?;
+        body.is_empty().then_some(poll)
     }
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {

@@ -6,7 +6,7 @@ use bytes::{Buf, BufMut};
 use orbway_wire::ip::Family;
 
 use super::{
-    Attributes, FAMILIES, Format, HEADER, LONGEST, Nlri, Notification, UNICAST, UPDATE, afi,
+    Attributes, FAMILIES, Format, HEADER, MAX_MESSAGE, Nlri, Notification, UNICAST, UPDATE, afi,
     attributes::{
         self, AS_PATH, EXTENDED, MP_REACH, MP_UNREACH, NEXT_HOP, OPTIONAL, ORIGIN, TRANSITIVE, Wide,
     },
@@ -63,7 +63,7 @@ impl Update {
     }
 
     /// Takes in MP_REACH_NLRI or MP_UNREACH_NLRI. `None` if it is malformed.
-    fn take_multiprotocol(&mut self, code: u8, mut value: &[u8], format: Format) -> Option<()> {
+    fn read_multiprotocol(&mut self, code: u8, mut value: &[u8], format: Format) -> Option<()> {
         let Some(family) = family(value.try_get_u16().ok()?, value.try_get_u8().ok()?) else {
             return Some(());
         };
@@ -91,23 +91,23 @@ impl Update {
         let prefixes = |bytes| {
             Nlri::decode_all(bytes, Family::V4, format.add_path[0]).ok_or(Notification::BAD_NETWORK)
         };
-        let (mut update, plain) =
-            (Self { withdrawn: prefixes(withdrawn)?, ..Self::default() }, prefixes(body)?);
+        let mut update = Self { withdrawn: prefixes(withdrawn)?, ..Self::default() };
+        let plain = prefixes(body)?;
         if list.is_empty() && withdrawn.is_empty() && plain.is_empty() {
             return Ok(Self::end_of_rib(Family::V4));
         }
-        let (mut seen, mut count, mut later, mut next_hop) =
-            ([false; 256], 0, Wide::default(), None);
+        let mut seen = [false; 256];
+        let mut count = 0;
+        let mut later = Wide::default();
+        let mut next_hop = None;
         while !list.is_empty() {
             let whole = list;
             let Some((flags, code, value)) = take_attribute(&mut list) else {
                 update.fault = Some(Fault::Withdrawn(whole.get(1).copied().unwrap_or(0)));
                 break;
             };
-            let (whole, is_repeat) = (
-                &whole[..whole.len() - list.len()],
-                std::mem::replace(&mut seen[usize::from(code)], true),
-            );
+            let whole = &whole[..whole.len() - list.len()];
+            let is_repeat = std::mem::replace(&mut seen[usize::from(code)], true);
             count += 1;
             let is_sound = match code {
                 MP_REACH | MP_UNREACH if is_repeat => {
@@ -115,7 +115,7 @@ impl Update {
                 }
                 // Without its prefixes, there is nothing to take as withdrawn.
                 MP_REACH | MP_UNREACH => update
-                    .take_multiprotocol(code, value, format)
+                    .read_multiprotocol(code, value, format)
                     .map(|()| true)
                     .ok_or(Notification::new(3, 9, whole))?,
                 _ if is_repeat
@@ -152,10 +152,8 @@ impl Update {
         seen: &[bool; 256],
     ) -> Result<Self, Notification> {
         let announces = !plain.is_empty() || seen[usize::from(MP_REACH)];
-        let needed = [ORIGIN, AS_PATH]
-            .into_iter()
-            .filter(|_| announces)
-            .chain((!plain.is_empty()).then_some(NEXT_HOP));
+        let always: &[u8] = if announces { &[ORIGIN, AS_PATH] } else { &[] };
+        let needed = always.iter().copied().chain((!plain.is_empty()).then_some(NEXT_HOP));
         self.fault = self
             .fault
             .max(needed.filter(|&code| !seen[usize::from(code)]).map(Fault::Withdrawn).next());
@@ -186,19 +184,21 @@ impl Update {
                 .filter(|nlri| nlri.prefix.family() == family)
                 .collect();
             let has_ids = format.add_path[family as usize];
-            let messages = packed(&withdrawn, has_ids, LONGEST - HEADER - 11)
+            let messages = packed(&withdrawn, has_ids, MAX_MESSAGE - HEADER - 11)
                 .chain((self.end_of_rib == Some(family)).then(Vec::new));
-            messages.for_each(|prefixes| match family {
-                Family::V4 => put_update(out, [&prefixes, &[], &[]]),
-                Family::V6 => {
-                    put_update(out, [&[], &multiprotocol(MP_UNREACH, &[], &prefixes), &[]])
+            for prefixes in messages {
+                match family {
+                    Family::V4 => put_update(out, [&prefixes, &[], &[]]),
+                    Family::V6 => {
+                        put_update(out, [&[], &multiprotocol(MP_UNREACH, &[], &prefixes), &[]])
+                    }
                 }
-            });
+            }
         }
         for Announcement { next_hop, nlri } in &self.announced {
-            Encoded::new(&self.attributes, *next_hop, format)
-                .into_iter()
-                .for_each(|encoded| encoded.announce(out, nlri));
+            if let Some(encoded) = Encoded::new(&self.attributes, *next_hop, format) {
+                encoded.announce(out, nlri);
+            }
         }
     }
 }
@@ -262,7 +262,7 @@ impl Encoded {
     }
 
     fn room(&self) -> usize {
-        LONGEST.saturating_sub(
+        MAX_MESSAGE.saturating_sub(
             HEADER + 4 + self.attributes.len() + if self.next_hop.is_ipv4() { 0 } else { 25 },
         )
     }

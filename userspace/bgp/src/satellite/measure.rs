@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// How long a DELAY or an echo is waited for.
-const PATIENCE: Duration = Duration::from_secs(5);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long an element's answer serves others who ask.
 const SHARED_FOR: Duration = Duration::from_millis(500);
 /// A peer that has this much waiting for it is not sent more.
@@ -75,7 +75,8 @@ impl Satellite {
 
     /// The operator's choice within `network`, or else its first host.
     fn element_of(&self, network: Prefix) -> IpAddr {
-        let (net, mut listed) = (network.net(), self.settings.elements.iter().copied());
+        let net = network.net();
+        let mut listed = self.settings.elements.iter().copied();
         let first = || net.hosts().find(|&host| host != net.addr()).unwrap_or(net.addr());
         listed.find(|element| net.contains(element)).unwrap_or_else(first)
     }
@@ -93,7 +94,8 @@ impl Speaker {
 
     pub(crate) fn handle_poll(&mut self, peer: PeerId, poll: Poll, now: Instant) {
         let Some(satellite) = &mut self.satellite else { return };
-        let (own, element) = (satellite.settings.address, satellite.element_of(poll.network));
+        let own = satellite.settings.address;
+        let element = satellite.element_of(poll.network);
         // Only for what this peer has been given, so that nobody can scan through us.
         let is_offered =
             self.peers.get(&peer).is_some_and(|peer| peer.rib_out.sent.get(poll.network).is_some());
@@ -130,8 +132,11 @@ impl Speaker {
     ) {
         let Some(satellite) = &mut self.satellite else { return };
         if self.peers.get(&peer).is_some_and(|peer| poll.network == peer.config.address.into()) {
-            let round_trip =
-                satellite.seal.clock(now).checked_sub(poll.timestamp).map(Duration::from_micros);
+            let round_trip = satellite
+                .authenticator
+                .clock(now)
+                .checked_sub(poll.timestamp)
+                .map(Duration::from_micros);
             satellite
                 .d1
                 .entry(peer)
@@ -140,10 +145,11 @@ impl Speaker {
         }
         let Some(study) = satellite.studies.get_mut(&poll.network) else { return };
         let Some(Round::Polling(awaited)) = &mut study.round else { return };
-        let (is_awaited, is_last) = (awaited.remove(&peer), awaited.is_empty());
+        let is_awaited = awaited.remove(&peer);
+        let is_last = awaited.is_empty();
         if is_awaited {
             // An element outside the network would have us probe anywhere.
-            study.take_delay(
+            study.record_delay(
                 peer,
                 measured.filter(|(element, _)| poll.network.net().contains(element)),
             );
@@ -174,11 +180,13 @@ impl Speaker {
                 let Some(study) = satellite.studies.get_mut(&prefix) else { return };
                 let Some(Round::Probing(peer)) = study.round else { return };
                 let way_back = study.by_satellite(peer, &|peer| satellite.d1.get(&peer)?.0);
-                study.d3 =
-                    echo.and_then(|Echo { round_trip, is_by_satellite }| match is_by_satellite {
-                        true => way_back.map(|back| round_trip.saturating_sub(back)),
-                        false => Some(round_trip / 2),
-                    });
+                study.d3 = echo.and_then(|Echo { round_trip, is_by_satellite }| {
+                    if is_by_satellite {
+                        way_back.map(|back| round_trip.saturating_sub(back))
+                    } else {
+                        Some(round_trip / 2)
+                    }
+                });
                 self.end_round(prefix, now);
             }
             None => {}
@@ -193,9 +201,10 @@ impl Speaker {
                 satellite.interval().min(Duration::from_millis(satellite.studies.len() as u64));
             return satellite.reschedule(prefix, later + wait.mul_f64(self.random.f64()));
         }
-        satellite.reschedule(prefix, now + PATIENCE);
+        satellite.reschedule(prefix, now + ANSWER_TIMEOUT);
         satellite.d1.retain(|peer, _| self.peers.contains_key(peer));
-        let (timestamp, fresh) = (satellite.seal.clock(now), satellite.interval() / 2);
+        let timestamp = satellite.authenticator.clock(now);
+        let fresh = satellite.interval() / 2;
         let Some(study) = satellite.studies.get_mut(&prefix) else { return };
         let mut polls = Vec::new();
         for (&id, peer) in study.offers.keys().filter_map(|id| self.peers.get_key_value(id)) {
@@ -229,16 +238,14 @@ impl Speaker {
         let element = study.element(&|peer| satellite.d1.get(&peer)?.0);
         let Some((element, peer)) = element else { return self.end_round(prefix, now) };
         study.round = Some(Round::Probing(peer));
-        satellite.reschedule(prefix, now + PATIENCE);
+        satellite.reschedule(prefix, now + ANSWER_TIMEOUT);
         self.events.push_back(satellite.probe(Probe::Ground(prefix), element));
     }
 
     fn end_round(&mut self, prefix: Prefix, now: Instant) {
         let Some(satellite) = &mut self.satellite else { return };
-        let (margin, next) = (
-            satellite.margin(),
-            now + satellite.interval().mul_f64(0.9 + self.random.f64() / 10.0),
-        );
+        let margin = satellite.margin();
+        let next = now + satellite.interval().mul_f64(0.9 + self.random.f64() / 10.0);
         let Some(study) = satellite.studies.get_mut(&prefix) else { return };
         let before = (study.favourite(), study.d3.is_some());
         satellite.agenda.remove(&(study.due, prefix));
@@ -262,7 +269,9 @@ impl Speaker {
             match study.round.take() {
                 None => self.start_round(prefix, now),
                 Some(Round::Polling(silent)) => {
-                    silent.into_iter().for_each(|peer| study.take_delay(peer, None));
+                    for peer in silent {
+                        study.record_delay(peer, None);
+                    }
                     self.probe_ground(prefix, now);
                 }
                 Some(Round::Probing(_)) => {

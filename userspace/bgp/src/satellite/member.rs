@@ -12,7 +12,7 @@ use tracing::warn;
 use super::Standing;
 use crate::{
     Asn, Event, Speaker,
-    apr::{Gateway, MOST_GATEWAYS, Message, REFRESH},
+    apr::{Gateway, MAX_GATEWAYS, Message, REFRESH},
     config::{AddPathMode, FamilyName, Neighbor},
     packet::Notification,
     policy::Relation,
@@ -32,8 +32,10 @@ impl Speaker {
         for &register in
             satellite.registers.iter().filter(|&&register| only.is_none_or(|only| only == register))
         {
-            self.events
-                .push_back(Event::Tell(register, satellite.seal.close(register, message, now)));
+            self.events.push_back(Event::Tell(
+                register,
+                satellite.authenticator.close(register, message, now),
+            ));
         }
     }
 
@@ -65,7 +67,7 @@ impl Speaker {
         Some(Neighbor {
             port: self.config.port,
             local_address: Some(settings.address),
-            password: Some(satellite.seal.password(self.config.asn, asn)),
+            password: Some(satellite.authenticator.password(self.config.asn, asn)),
             families: Some(vec![FamilyName::Ipv4, FamilyName::Ipv6]),
             hold_time_s: Some(HOLD_TIME),
             add_path: AddPathMode::Off,
@@ -98,14 +100,16 @@ impl Speaker {
             .filter(|&(_, gateway, peer)| test(gateway, peer))
             .map(|(id, ..)| id)
             .collect();
-        doomed.into_iter().for_each(|id| self.remove_peer(id, notification, now));
+        for id in doomed {
+            self.remove_peer(id, notification, now);
+        }
     }
 
     /// Steps 5 and 6 of IV-A.
     fn meet(&mut self, gateway: Gateway, now: Instant) {
         let Gateway { node, asn, address } = gateway;
         if self.satellite_peers().any(|(_, known, _)| known == gateway)
-            || self.peers.len() >= 2 * MOST_GATEWAYS
+            || self.peers.len() >= 2 * MAX_GATEWAYS
         {
             return;
         }
@@ -139,7 +143,7 @@ impl Speaker {
         else {
             return;
         };
-        match satellite.seal.open(from, bytes) {
+        match satellite.authenticator.open(from, bytes) {
             Some(Message::List(gateways)) => {
                 if std::mem::replace(&mut satellite.standing, Standing::Listed) != Standing::Listed
                 {
@@ -157,7 +161,9 @@ impl Speaker {
                     &Notification::DECONFIGURED,
                     now,
                 );
-                gateways.into_iter().for_each(|gateway| self.meet(gateway, now));
+                for gateway in gateways {
+                    self.meet(gateway, now);
+                }
                 self.tell_registers(Some(from), &Message::Acknowledge, now);
             }
             Some(Message::AliveFwd(gateway)) => self.meet(gateway, now),
@@ -187,9 +193,9 @@ impl Speaker {
     pub(crate) fn report_timeout(&mut self, peer: PeerId, now: Instant) {
         if let Some(node) = self.peers.get(&peer).and_then(|peer| peer.node) {
             self.tell_registers(None, &Message::TimedOut(node), now);
-            self.satellite
-                .iter_mut()
-                .for_each(|satellite| satellite.alive_at = satellite.alive_at.min(now + 3 * RETRY));
+            for satellite in self.satellite.iter_mut() {
+                satellite.alive_at = satellite.alive_at.min(now + 3 * RETRY);
+            }
         }
     }
 
@@ -202,10 +208,9 @@ impl Speaker {
 
     /// Undoes [`Self::leave`].
     pub fn join(&mut self, now: Instant) -> bool {
-        self.satellite
-            .iter_mut()
-            .filter(|each| each.standing == Standing::Left)
-            .for_each(|each| each.standing = Standing::Joining);
+        for each in self.satellite.iter_mut().filter(|each| each.standing == Standing::Left) {
+            each.standing = Standing::Joining;
+        }
         self.say_alive(true, now);
         self.satellite.is_some()
     }

@@ -21,14 +21,14 @@ pub use self::{
 };
 use crate::{
     Asn,
-    apr::{Gateway, Seal},
+    apr::{Authenticator, Gateway},
     config::{self, Membership},
     decision,
     rib::{DEFAULT_PREFERENCE, Path, PeerId, Route},
 };
 
 /// The most prefixes that are measured. Others keep their ground paths.
-const MOST_STUDIES: usize = 65_536;
+const MAX_STUDIES: usize = 65_536;
 
 /// Where a gateway stands with the register.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,7 +43,7 @@ pub struct Satellite {
     pub settings: config::Satellite,
     own: Gateway,
     registers: Vec<NodeId>,
-    seal: Seal,
+    authenticator: Authenticator,
     pub standing: Standing,
     alive_at: Instant,
 
@@ -78,7 +78,7 @@ impl Preferences {
 
 /// The best of the paths that BGP-4 gave.
 fn best_on_the_ground(paths: &[Path]) -> Option<&Path> {
-    decision::choose(paths, |route| route.preference.filter(|_| !route.is_by_satellite()))
+    decision::choose(paths, |route| if route.is_by_satellite() { None } else { route.preference })
         .map(|(index, _)| &paths[index])
 }
 
@@ -94,7 +94,7 @@ impl Satellite {
             settings: settings.clone(),
             own: Gateway { node, asn, address: settings.address },
             registers: membership.registers.clone(),
-            seal: Seal::new(&membership.secret, node, epoch, now),
+            authenticator: Authenticator::new(&membership.secret, node, epoch, now),
             standing: Standing::Joining,
             alive_at: now,
             allowed_at: [now; 2],
@@ -152,7 +152,7 @@ impl Satellite {
             let study = self.studies.remove(&prefix)?;
             self.agenda.remove(&(study.due, prefix));
             return study.into_unpin();
-        } else if self.studies.len() >= MOST_STUDIES && !self.studies.contains_key(&prefix) {
+        } else if self.studies.len() >= MAX_STUDIES && !self.studies.contains_key(&prefix) {
             return None;
         }
         let study = self.studies.entry(prefix).or_insert_with(|| Study::new(now));

@@ -12,7 +12,7 @@ use orbway_routes::Prefix;
 use crate::rib::{DEFAULT_PREFERENCE, Kind, PeerId, Route};
 
 /// After this many rounds with no DELAY, a satellite path counts as not measured.
-const MOST_MISSES: u8 = 3;
+const MAX_MISSES: u8 = 3;
 
 /// A host route that keeps the probes of an element on the ground: the one to remove, and the one
 /// to add with its path.
@@ -123,11 +123,13 @@ impl Study {
         if !stays {
             let is_better = live.and_then(|live| live.preference) >= self.reference();
             cause = cause.or(Some(if is_better { "B.2" } else { "B.3" }));
-            (self.ground, self.d3) = (live.cloned(), None);
+            self.ground = live.cloned();
+            self.d3 = None;
         }
         self.is_live = is_live || (!stays && live.is_some());
         if cause.is_some() {
-            (self.cause, self.is_outdated) = (self.cause.or(cause), self.round.is_some());
+            self.cause = self.cause.or(cause);
+            self.is_outdated = self.round.is_some();
             self.due = if self.round.is_some() { self.due } else { now };
         }
     }
@@ -164,10 +166,12 @@ impl Study {
         self.pinned.map(|(element, _)| Pin(Some(element), None))
     }
 
-    pub fn take_delay(&mut self, peer: PeerId, measured: Option<(IpAddr, Duration)>) {
+    pub fn record_delay(&mut self, peer: PeerId, measured: Option<(IpAddr, Duration)>) {
         if let Some(offer) = self.offers.get_mut(&peer) {
             offer.misses = if measured.is_some() { 0 } else { offer.misses.saturating_add(1) };
-            offer.d2 = measured.or(offer.d2.filter(|_| offer.misses < MOST_MISSES));
+            if measured.is_some() || offer.misses >= MAX_MISSES {
+                offer.d2 = measured;
+            }
         }
     }
 
@@ -186,9 +190,10 @@ impl Study {
 
     /// B.1, step 7: the element to probe on the ground, if a probe would go that way, and its peer.
     pub fn element(&self, d1: &dyn Fn(PeerId) -> Option<Duration>) -> Option<(IpAddr, PeerId)> {
-        let peer = self.shortest(d1).filter(|_| self.ground.is_some())?.1;
-        let unpinned =
-            self.offers.get(&peer)?.d2.filter(|_| self.favourite.is_none() && self.is_live);
+        self.ground.as_ref()?;
+        let (_, peer) = self.shortest(d1)?;
+        let offer = self.offers.get(&peer)?;
+        let unpinned = if self.favourite.is_none() && self.is_live { offer.d2 } else { None };
         self.pinned
             .as_ref()
             .map(|pin| pin.0)
@@ -259,8 +264,8 @@ impl Study {
             // A round that only confirms a comparison leaves the step that made it.
             let confirms =
                 choice == current && !is_new_cause && self.was_compared && steps.contains(&step);
-            (self.step, self.was_compared) =
-                (if confirms { self.step } else { step }, steps.contains(&step));
+            self.step = if confirms { self.step } else { step };
+            self.was_compared = steps.contains(&step);
             self.favourite = choice.map(|peer| (peer, preference));
         }
     }

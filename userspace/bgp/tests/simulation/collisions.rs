@@ -12,7 +12,7 @@ use orbway_routes::Target;
 use crate::{
     network::{address, config, neighbor},
     sessions::messages,
-    wire::{SOUND, update},
+    wire::{VALID, update},
 };
 
 /// A speaker whose one neighbour, router 2 of AS 2, is played by the test.
@@ -24,8 +24,8 @@ struct Subject {
 impl Subject {
     fn new(number: u8) -> Self {
         let config = config(number, 1, &neighbor(2, 2, "import = 'all'; export = 'all'"));
-        let (membership, now) =
-            (Membership { node: None, registers: Vec::new(), secret: Vec::new() }, Instant::now());
+        let membership = Membership { node: None, registers: Vec::new(), secret: Vec::new() };
+        let now = Instant::now();
         Self { speaker: Speaker::new(config, &membership, false, false, 1, now), now }
     }
 
@@ -49,7 +49,9 @@ impl Subject {
 
     fn hear(&mut self, id: ConnectionId, all: &[Message]) {
         let mut bytes = Vec::new();
-        all.iter().for_each(|message| message.encode(&mut bytes, Format::default()));
+        for message in all.iter() {
+            message.encode(&mut bytes, Format::default());
+        }
         self.hear_bytes(id, &bytes);
     }
 
@@ -68,7 +70,7 @@ impl Subject {
         let mut subject = Self::new(1);
         let id = subject.incoming();
         subject.hear(id, &[open(false), Message::Keepalive]);
-        subject.hear_bytes(id, &[update(&[], SOUND, &[8, 1]), update(&[], &[], &[])].concat());
+        subject.hear_bytes(id, &[update(&[], VALID, &[8, 1]), update(&[], &[], &[])].concat());
         subject.speaker.closed(id, "killed", subject.now);
         assert_eq!(subject.routes(), 1);
         subject

@@ -9,7 +9,7 @@ use std::{
 
 use orbway_bgp::{
     Config, ConnectionId, Echo, Event, Forwarding, ProbeId, Reach, Speaker,
-    apr::{self, Register, Seal},
+    apr::{self, Authenticator, Register},
     config::Membership,
     report::{Explanation, NeighborReport},
 };
@@ -149,7 +149,7 @@ impl Network {
         self.registers.insert(
             number,
             Register::new(
-                Seal::new(SECRET, NodeId(number.into()), self.epoch(), self.now),
+                Authenticator::new(SECRET, NodeId(number.into()), self.epoch(), self.now),
                 replicas,
             ),
         );
@@ -169,13 +169,9 @@ impl Network {
     pub fn kill(&mut self, number: u8) {
         self.speakers.remove(&number);
         self.deadlines.remove(&number);
-        self.far
-            .keys()
-            .copied()
-            .filter(|end| end.0 == number)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|end| self.close(end));
+        for end in self.far.keys().copied().filter(|end| end.0 == number).collect::<Vec<_>>() {
+            self.close(end);
+        }
     }
 
     /// Nothing passes to or from the node, and nobody is told.
@@ -284,9 +280,9 @@ impl Network {
                 std::iter::from_fn(|| register.poll_transmit(now)).collect(),
                 register.poll_timeout(),
             );
-            messages.into_iter().for_each(|(to, is_for_register, bytes)| {
-                self.tell(node, to, is_for_register, bytes)
-            });
+            for (to, is_for_register, bytes) in messages {
+                self.tell(node, to, is_for_register, bytes);
+            }
             self.deadlines.insert(node, deadline.unwrap_or(now + Duration::from_secs(9999)));
         }
         let Some(speaker) = self.speakers.get_mut(&node) else { return };
@@ -310,7 +306,9 @@ impl Network {
         }
         self.deadlines
             .insert(node, speaker.poll_timeout().unwrap_or(now + Duration::from_secs(9999)));
-        events.into_iter().for_each(|event| self.handle(node, event));
+        for event in events {
+            self.handle(node, event);
+        }
         let ends = self
             .far
             .iter()
@@ -327,7 +325,8 @@ impl Network {
     fn handle(&mut self, node: u8, event: Event) {
         match event {
             Event::Dial(id, dial) if self.passes(node, number(dial.remote.ip())) => {
-                let (to, from) = (number(dial.remote.ip()), dial.local.unwrap_or(address(node)));
+                let to = number(dial.remote.ip());
+                let from = dial.local.unwrap_or(address(node));
                 self.schedule(
                     self.delay(node, to, dial.local.is_some()),
                     Arrival::Connection((node, id), to, from, dial.password),
@@ -360,7 +359,8 @@ impl Network {
 
     /// Returns the nodes that may have something to do now.
     fn arrive(&mut self, arrival: Arrival) -> [u8; 2] {
-        let (now, costs) = (self.now, &self.costs);
+        let now = self.now;
+        let costs = &self.costs;
         match arrival {
             Arrival::Connection(end, to, from, password) => {
                 let locals = |own: IpAddr| {
@@ -394,47 +394,44 @@ impl Network {
                         let delay = self.delay(end.0, to, from != address(end.0));
                         self.far.extend([(end, ((to, id), delay)), ((to, id), (end, delay))]);
                     }
-                    (_, speaker) => speaker
-                        .into_iter()
-                        .for_each(|speaker| speaker.closed(end.1, "refused", now)),
+                    (_, speaker) => {
+                        if let Some(speaker) = speaker {
+                            speaker.closed(end.1, "refused", now);
+                        }
+                    }
                 }
                 [end.0, to]
             }
             Arrival::Bytes((node, id), bytes) => {
-                if let Some(speaker) =
-                    self.speakers.get_mut(&node).filter(|_| self.far.contains_key(&(node, id)))
+                if self.far.contains_key(&(node, id))
+                    && let Some(speaker) = self.speakers.get_mut(&node)
                 {
                     speaker.handle_input(id, &bytes, &|to| reach(costs, node, to), now);
                 }
                 [node; 2]
             }
             Arrival::Closed(end) => {
-                self.far
-                    .remove(&end)
-                    .and(self.speakers.get_mut(&end.0))
-                    .into_iter()
-                    .for_each(|speaker| speaker.closed(end.1, "closed", now));
+                if let Some(speaker) = self.far.remove(&end).and(self.speakers.get_mut(&end.0)) {
+                    speaker.closed(end.1, "closed", now);
+                }
                 [end.0; 2]
             }
             Arrival::Echo(node, id, echo) => {
-                self.speakers
-                    .get_mut(&node)
-                    .into_iter()
-                    .for_each(|speaker| speaker.handle_echo(id, echo, now));
+                if let Some(speaker) = self.speakers.get_mut(&node) {
+                    speaker.handle_echo(id, echo, now);
+                }
                 [node; 2]
             }
             Arrival::Message(from, to, true, bytes) => {
-                self.registers
-                    .get_mut(&to)
-                    .into_iter()
-                    .for_each(|register| register.handle_input(NodeId(from.into()), &bytes, now));
+                if let Some(register) = self.registers.get_mut(&to) {
+                    register.handle_input(NodeId(from.into()), &bytes, now);
+                }
                 [to; 2]
             }
             Arrival::Message(from, to, false, bytes) => {
-                self.speakers
-                    .get_mut(&to)
-                    .into_iter()
-                    .for_each(|speaker| speaker.handle_register(NodeId(from.into()), &bytes, now));
+                if let Some(speaker) = self.speakers.get_mut(&to) {
+                    speaker.handle_register(NodeId(from.into()), &bytes, now);
+                }
                 [to; 2]
             }
         }
@@ -445,7 +442,9 @@ impl Network {
         let mut due: BTreeSet<u8> =
             self.speakers.keys().chain(self.registers.keys()).copied().collect();
         loop {
-            std::mem::take(&mut due).into_iter().for_each(|node| self.drive(node));
+            for node in std::mem::take(&mut due) {
+                self.drive(node);
+            }
             let next = self
                 .deadlines
                 .values()

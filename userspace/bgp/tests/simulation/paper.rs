@@ -5,7 +5,7 @@
 
 use orbway_bgp::{
     Asn,
-    apr::{Gateway, Message as Apr, Seal},
+    apr::{Authenticator, Gateway, Message as Apr},
     packet::{Format, Message, Poll},
     report::Explanation,
 };
@@ -38,7 +38,9 @@ fn gateway(number: u8) -> Gateway {
 /// Gateway 1 has `more`. The ground takes `ground_ms`, if it answers.
 fn world(more: &str, ground_ms: Option<u64>) -> Network {
     let mut net = Network::new();
-    REGISTERS.into_iter().for_each(|register| net.add_register(register));
+    for register in REGISTERS {
+        net.add_register(register);
+    }
     net.probe_ms.extend([(2, 4), (3, 4)].into_iter().chain(ground_ms.map(|ms| (1, ms))));
     net.taps.extend([((1, 2), Vec::new()), ((2, 1), Vec::new())]);
     net.add(1, 1, &(satellite(1) + more));
@@ -215,9 +217,10 @@ fn with_two_grounds(ms: u64) -> Network {
 
 fn set_router_13(net: &mut Network, owns: &str, ground_ms: u64) {
     net.probe_ms.insert(1, ground_ms);
-    match net.speakers.contains_key(&13) {
-        true => net.reconfigure(13, 13, &[owns, &neighbor(1, 1, "relation = 'provider'")].concat()),
-        false => net.add(13, 13, &[owns, &neighbor(1, 1, "relation = 'provider'")].concat()),
+    if net.speakers.contains_key(&13) {
+        net.reconfigure(13, 13, &[owns, &neighbor(1, 1, "relation = 'provider'")].concat())
+    } else {
+        net.add(13, 13, &[owns, &neighbor(1, 1, "relation = 'provider'")].concat())
     }
     net.run(1.0);
 }
@@ -345,12 +348,13 @@ fn losing_a_copy_of_the_register_loses_nothing() {
 fn a_wrong_key_and_a_repeated_message_register_nobody() {
     let mut net = with_ground(60);
     net.add_with(3, config(3, 3, &satellite(3)), b"a guess at the secret");
-    let mut seal = orbway_bgp::apr::Seal::new(crate::network::SECRET, NodeId(4), 5, net.now);
+    let mut authenticator =
+        orbway_bgp::apr::Authenticator::new(crate::network::SECRET, NodeId(4), 5, net.now);
     let [alive, leave] = [Apr::Alive(gateway(4)), Apr::Leave]
-        .map(|message| seal.close(NodeId(201), &message, net.now));
-    [&alive, &leave, &alive].into_iter().for_each(|bytes| {
-        net.registers.get_mut(&201).unwrap().handle_input(NodeId(4), bytes, net.now)
-    });
+        .map(|message| authenticator.close(NodeId(201), &message, net.now));
+    for bytes in [&alive, &leave, &alive] {
+        net.registers.get_mut(&201).unwrap().handle_input(NodeId(4), bytes, net.now);
+    }
     net.run(5.0);
     assert!(registered(&net, 201) == [1, 2] && net.registers[&201].rejected >= 2);
 }
@@ -388,7 +392,8 @@ fn the_choice_follows_the_delay_once_and_is_stable_for_ten_minutes() {
         );
         let mut random = fastrand::Rng::with_seed(1);
         for (ground_ms, next) in [(60, 2), (25, 2), (10, 12), (25, 12), (60, 2)] {
-            let (before, was) = (net.explain(1, P).changes, net.next(1, P));
+            let before = net.explain(1, P).changes;
+            let was = net.next(1, P);
             net.probe_ms.insert(1, ground_ms);
             net.run(30.0);
             let changes = net.fib_changes;
@@ -430,7 +435,9 @@ fn an_echo_that_returns_by_satellite_is_allowed_for() {
 #[test]
 fn a_hundred_peer_gateways_converge() {
     let mut net = Network::new();
-    REGISTERS.into_iter().for_each(|register| net.add_register(register));
+    for register in REGISTERS {
+        net.add_register(register);
+    }
     for number in 1..=100 {
         net.probe_ms.insert(number, 2);
         net.add(
@@ -458,12 +465,14 @@ fn a_hundred_peer_gateways_converge() {
 fn a_late_list_does_not_undo_the_other_copys_announcement() {
     let mut net = Network::new();
     net.add(1, 1, &satellite(1));
-    let (now, epoch) = (net.now, net.epoch());
+    let now = net.now;
+    let epoch = net.epoch();
     for (register, message) in
         REGISTERS.into_iter().zip([Apr::AliveFwd(gateway(2)), Apr::List(Vec::new())])
     {
         let register = NodeId(register.into());
-        let bytes = Seal::new(SECRET, register, epoch, now).close(NodeId(1), &message, now);
+        let bytes =
+            Authenticator::new(SECRET, register, epoch, now).close(NodeId(1), &message, now);
         net.speaker(1).handle_register(register, &bytes, now);
         assert!(net.session(1, 2).is_some());
     }

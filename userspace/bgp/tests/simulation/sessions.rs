@@ -121,6 +121,48 @@ fn a_graceful_restart_changes_no_route_but_what_is_gone() {
 }
 
 #[test]
+fn a_table_of_many_slices_follows_policy_restarts_and_loss() {
+    const COUNT: usize = 5000;
+    let mut net = Network::new();
+    let origin = |count: usize| many(count as u32) + &neighbor(2, 2, ALL);
+    let middle = |more: &str| [neighbor(1, 1, more), neighbor(3, 3, ALL)].concat();
+    let lengths = |net: &Network| [net.fibs[&2].len(), net.fibs[&3].len()];
+    net.add(1, 1, &origin(COUNT));
+    net.add(2, 2, &middle(ALL));
+    net.add(3, 3, &neighbor(2, 2, ALL));
+    net.run(5.0);
+    assert_eq!(lengths(&net), [COUNT; 2]);
+
+    // The second policy comes while the first is still being applied.
+    let changes = net.fib_changes;
+    net.reconfigure(2, 2, &middle("import = 'none'; export = 'all'"));
+    net.reconfigure(2, 2, &middle(ALL));
+    net.run(5.0);
+    assert!(lengths(&net) == [COUNT; 2] && net.fib_changes > changes);
+    net.reconfigure(2, 2, &middle("import = 'none'; export = 'all'"));
+    net.run(5.0);
+    assert_eq!(lengths(&net), [0; 2]);
+    net.reconfigure(2, 2, &middle(ALL));
+    net.run(5.0);
+
+    // The session is back before the old one's paths have all been removed.
+    let now = net.now;
+    net.speaker(2).clear(address(1), false, now).unwrap();
+    net.run(20.0);
+    assert_eq!(lengths(&net), [COUNT; 2]);
+
+    let changes = net.fib_changes;
+    net.kill(1);
+    net.run(10.0);
+    net.add(1, 1, &origin(COUNT - 1500));
+    net.run(20.0);
+    assert_eq!((lengths(&net), net.fib_changes - changes), ([COUNT - 1500; 2], 2 * 1500));
+    net.kill(1);
+    net.run(121.0);
+    assert_eq!((lengths(&net), net.session(2, 1).unwrap().received), ([0; 2], 0));
+}
+
+#[test]
 fn a_reflector_passes_on_its_clients_routes_and_with_add_path_all_of_them() {
     for (mode, paths) in [("receive", 1), ("both", 2)] {
         let mut net = Network::new();
@@ -131,9 +173,9 @@ fn a_reflector_passes_on_its_clients_routes_and_with_add_path_all_of_them() {
             &[clients, neighbor(4, 1, &format!("add_path = '{mode}'")), neighbor(5, 1, "")]
                 .concat(),
         );
-        [2, 3]
-            .into_iter()
-            .for_each(|router| net.add(router, 1, &[OWNS, &neighbor(1, 1, "")].concat()));
+        for router in [2, 3] {
+            net.add(router, 1, &[OWNS, &neighbor(1, 1, "")].concat());
+        }
         net.add(4, 1, &["networks = ['4.0.0.0/8']\n", &neighbor(1, 1, "")].concat());
         net.add(5, 1, &neighbor(1, 1, ""));
         net.run(5.0);
@@ -268,7 +310,9 @@ fn a_peer_that_reads_nothing_stalls_no_other_and_then_gets_only_the_outcome() {
         .map(|router| neighbor(router, router.into(), &format!("{ALL}; hold_time_s = 0")))
         .concat();
     net.add(1, 1, &neighbors);
-    [2, 3].into_iter().for_each(|router| net.add(router, router.into(), &neighbor(1, 1, ALL)));
+    for router in [2, 3] {
+        net.add(router, router.into(), &neighbor(1, 1, ALL));
+    }
     net.run(5.0);
     net.stalled.insert(2);
     for count in [2000, 0, 2000, 1] {
@@ -290,7 +334,7 @@ fn a_malformed_attribute_withdraws_its_route_and_keeps_the_session() {
     net.inject(
         2,
         1,
-        crate::wire::update(&[], &[crate::wire::SOUND, &[0xC0, 8, 3, 1, 2, 3]].concat(), &[8, 1]),
+        crate::wire::update(&[], &[crate::wire::VALID, &[0xC0, 8, 3, 1, 2, 3]].concat(), &[8, 1]),
     );
     net.run(1.0);
     let session = net.session(1, 2).unwrap();
@@ -298,7 +342,7 @@ fn a_malformed_attribute_withdraws_its_route_and_keeps_the_session() {
         (net.next(1, P), &*session.state, session.malformed_updates),
         (None, "established", 1)
     );
-    net.inject(2, 1, crate::wire::update(&[], crate::wire::SOUND, &[33, 1, 0, 0, 0, 0]));
+    net.inject(2, 1, crate::wire::update(&[], crate::wire::VALID, &[33, 1, 0, 0, 0, 0]));
     net.run(0.1);
     assert_eq!(
         net.session(2, 1).unwrap().last_error.unwrap(),

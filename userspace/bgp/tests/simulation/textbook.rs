@@ -21,9 +21,9 @@ fn a_backup_link_is_used_only_while_the_primary_is_down() {
         ]
         .concat(),
     );
-    [2, 3]
-        .into_iter()
-        .for_each(|router| net.add(router, 2, &[OWNS, &neighbor(1, 1, ALL)].concat()));
+    for router in [2, 3] {
+        net.add(router, 2, &[OWNS, &neighbor(1, 1, ALL)].concat());
+    }
     net.run(5.0);
     assert_eq!(
         (net.next(1, P), net.explain(1, P).decided_by.unwrap()),
@@ -70,7 +70,8 @@ fn choices(net: &Network) -> [(Option<u8>, String); 3] {
 #[test]
 fn hot_potato_leaves_by_the_nearest_exit_and_follows_the_interior() {
     let mut net = potato(["", ""]);
-    let (own, nearest) = ("5: eBGP before iBGP", "6: nearest next hop");
+    let own = "5: eBGP before iBGP";
+    let nearest = "6: nearest next hop";
     assert_eq!(
         choices(&net),
         [(Some(2), own.into()), (Some(3), own.into()), (Some(3), nearest.into())]

@@ -7,7 +7,7 @@ use orbway_bgp::{
 use proptest::prelude::*;
 
 /// ORIGIN, an AS_PATH of AS 2, and a NEXT_HOP.
-pub const SOUND: &[u8] = &[0x40, 1, 1, 0, 0x40, 2, 6, 2, 1, 0, 0, 0, 2, 0x40, 3, 4, 10, 0, 0, 2];
+pub const VALID: &[u8] = &[0x40, 1, 1, 0, 0x40, 2, 6, 2, 1, 0, 0, 0, 2, 0x40, 3, 4, 10, 0, 0, 2];
 const REACH: &[u8] =
     &[0x80, 14, 24, 0, 2, 1, 16, 0x20, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 16, 0x2A, 0];
 
@@ -60,22 +60,22 @@ fn each_fault_costs_what_the_rfc_says() {
         ("an unknown optional one", &[0xC0, 99, 1, 0], "taken", "taken"),
         ("an unknown well-known one", &[0x40, 99, 1, 0], "reset 3/2", "reset 3/2"),
     ] {
-        let bytes = update(&[], &[attribute, SOUND].concat(), &[8, 1]);
+        let bytes = update(&[], &[attribute, VALID].concat(), &[8, 1]);
         assert_eq!(
             [outcome(&bytes, false), outcome(&bytes, true)],
             [internal, external],
             "{section}"
         );
     }
-    let mut overlong = update(&[], SOUND, &[8, 1]);
+    let mut overlong = update(&[], VALID, &[8, 1]);
     overlong[22] = 99;
     for (section, bytes, expected) in [
         ("3b", overlong, "reset 3/1"),
-        ("3d", update(&[], &SOUND[4..], &[8, 1]), "withdrawn"),
-        ("3d, with MP_REACH", update(&[], &[REACH, &SOUND[..4]].concat(), &[]), "withdrawn"),
-        ("4", update(&[], &[SOUND, &[0xC0, 8, 9, 1]].concat(), &[8, 1]), "withdrawn"),
+        ("3d", update(&[], &VALID[4..], &[8, 1]), "withdrawn"),
+        ("3d, with MP_REACH", update(&[], &[REACH, &VALID[..4]].concat(), &[]), "withdrawn"),
+        ("4", update(&[], &[VALID, &[0xC0, 8, 9, 1]].concat(), &[8, 1]), "withdrawn"),
         ("5.2", update(&[8, 1], &[0x40, 1, 1, 3], &[]), "reset 3/1"),
-        ("5.3", update(&[], SOUND, &[16, 1]), "reset 3/10"),
+        ("5.3", update(&[], VALID, &[16, 1]), "reset 3/10"),
         ("RFC 4271: the marker", vec![0; 19], "reset 1/1"),
         ("RFC 4271: the length", [&[0xFF; 18][..], &[2]].concat(), "reset 1/2"),
     ] {
@@ -87,7 +87,7 @@ fn each_fault_costs_what_the_rfc_says() {
 fn four_octet_numbers_cross_a_speaker_of_two() {
     let wide = Format { wide: true, ..Format::default() };
     let Ok(Some(Message::Update(mut sent))) =
-        Message::decode(&mut &update(&[], SOUND, &[8, 1])[..], wide)
+        Message::decode(&mut &update(&[], VALID, &[8, 1])[..], wide)
     else {
         panic!()
     };
@@ -109,11 +109,13 @@ proptest! {
         wide: bool,
         add_path: bool,
     ) {
-        let mut bytes = update(&[8, 9], &[REACH, SOUND, &[0xC0, 8, 4, 0, 1, 0, 2, 0xC0, 17, 6, 2, 1, 0, 1, 0, 0, 0xC0, 99, 1, 7]].concat(), &[8, 1]);
-        damage.into_iter().for_each(|(place, octet)| bytes[place] = octet);
+        let mut bytes = update(&[8, 9], &[REACH, VALID, &[0xC0, 8, 4, 0, 1, 0, 2, 0xC0, 17, 6, 2, 1, 0, 1, 0, 0, 0xC0, 99, 1, 7]].concat(), &[8, 1]);
+        for (place, octet) in damage { bytes[place] = octet; }
         let format = Format { wide, add_path: [add_path; 2], is_external: false };
         if let Ok(Some(Message::Update(first))) = Message::decode(&mut &bytes[..], format) {
-            let (mut again, mut withdrawn, mut announced) = (Vec::new(), Vec::new(), Vec::new());
+            let mut again = Vec::new();
+            let mut withdrawn = Vec::new();
+            let mut announced = Vec::new();
             Message::Update(first.clone()).encode(&mut again, format);
             let mut rest = &again[..];
             while let Some(Message::Update(second)) = Message::decode(&mut rest, format).unwrap() {

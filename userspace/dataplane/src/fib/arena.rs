@@ -5,14 +5,14 @@ use orbway_wire::fib::{BITMAP_WORDS, CHUNK_WORDS, FANOUT, Pointer};
 use super::chunks::Chunks;
 use crate::Result;
 
-const LARGEST_NODE: usize = BITMAP_WORDS + FANOUT;
+const MAX_NODE: usize = BITMAP_WORDS + FANOUT;
 
 pub struct Arena {
     chunks: Vec<u32>,
     /// The untouched end of the newest chunk, and its length.
     rest: (Pointer, usize),
     /// Nodes to use again, by size.
-    free: [Vec<Pointer>; LARGEST_NODE + 1],
+    free: [Vec<Pointer>; MAX_NODE + 1],
     /// Unlinked nodes and their sizes. A packet may still be reading them.
     retired: Vec<(Pointer, usize)>,
     retired_words: usize,

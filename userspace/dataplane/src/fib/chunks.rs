@@ -13,7 +13,7 @@ use orbway_wire::{
 use crate::{Error, Result, mapped::Mapped, sys};
 
 /// How many new chunks may hold a descriptor while they wait to be installed.
-const MOST_PENDING: usize = 256;
+const MAX_PENDING: usize = 256;
 
 pub struct Chunks {
     outer: MapData,
@@ -46,7 +46,7 @@ impl Chunks {
             self.mapped[number] = Some((Mapped::new(&map)?, map.info()?.id()));
             self.pending.push((number as u32, map));
         }
-        if self.pending.len() >= MOST_PENDING {
+        if self.pending.len() >= MAX_PENDING {
             self.install()?;
         }
         Ok(first as u32)
@@ -72,7 +72,9 @@ impl Chunks {
     /// Frees every other chunk, once no packet can be reading it.
     pub fn keep_only(&mut self, kept: &[u32]) -> Result<()> {
         let mut is_kept = vec![false; self.mapped.len()];
-        kept.iter().for_each(|&number| is_kept[number as usize] = true);
+        for &number in kept.iter() {
+            is_kept[number as usize] = true;
+        }
         let others = || (0..is_kept.len()).filter(|&number| !is_kept[number]);
         self.pending.retain(|(number, _)| is_kept[*number as usize]);
         if let (Some(&live), Some(_)) = (kept.first(), others().next()) {
@@ -81,7 +83,9 @@ impl Chunks {
             let live = self.handle(live)?;
             sys::set_inner_maps(&self.outer, others().map(|number| (number as u32, &live)))?;
         }
-        others().for_each(|number| self.mapped[number] = None);
+        for number in others() {
+            self.mapped[number] = None;
+        }
         Ok(())
     }
 

@@ -81,9 +81,12 @@ impl Trie {
 
     /// Whether the roots and the memory still fit a table of this size.
     pub fn suits<T>(&self, table: &PrefixTable<T>) -> bool {
-        let fits = |family: Family| match self.roots.0[family as usize].wide {
-            true => table.count(family) > WIDE_FROM / 2,
-            false => table.count(family) <= WIDE_FROM,
+        let fits = |family: Family| {
+            if self.roots.0[family as usize].wide {
+                table.count(family) > WIDE_FROM / 2
+            } else {
+                table.count(family) <= WIDE_FROM
+            }
         };
         fits(Family::V4) && fits(Family::V6) && !self.arena.is_sparse()
     }
@@ -179,7 +182,9 @@ impl Writer<'_> {
         let node = self.arena.allocate(self.chunks, BITMAP_WORDS + bitmap.count_ones() as usize)?;
         let runs = (0..FANOUT).filter(|index| bitmap >> index & 1 == 1).map(|index| links[index].0);
         let words = [bitmap as u32, (bitmap >> 32) as u32].into_iter().chain(runs);
-        words.enumerate().for_each(|(index, word)| self.chunks.write(node.plus(index), word));
+        for (index, word) in words.enumerate() {
+            self.chunks.write(node.plus(index), word);
+        }
         Ok(Link::branch(node))
     }
 
@@ -208,7 +213,8 @@ impl Writer<'_> {
     ) -> Result<()> {
         let region = Region::of(prefix);
         // Go down to the last node that holds all of the prefix.
-        let (mut holder, mut above) = (top, Vec::new());
+        let mut holder = top;
+        let mut above = Vec::new();
         while let Some(node) = Link(self.chunks.read(holder)).node() {
             let next = self.word(node, region.index(depth, STRIDE));
             if region.len <= depth + STRIDE || Link(self.chunks.read(next)).node().is_none() {
@@ -228,7 +234,8 @@ impl Writer<'_> {
 
         // A node that has become one answer may merge with the runs beside it, and so on upwards.
         while let (None, Some(parent)) = (link.node(), above.pop()) {
-            (holder, depth) = (parent, depth - STRIDE);
+            holder = parent;
+            depth -= STRIDE;
             let old = Link(self.chunks.read(holder));
             let mut links = self.expand(old);
             links[region.index(depth, STRIDE)] = link;
@@ -238,8 +245,12 @@ impl Writer<'_> {
 
         self.chunks.install()?;
         self.chunks.write(holder, link.0);
-        unlinked.into_iter().for_each(|link| self.retire_all(link));
-        replaced.into_iter().filter_map(Link::node).for_each(|node| self.retire(node));
+        for link in unlinked {
+            self.retire_all(link);
+        }
+        for node in replaced.into_iter().filter_map(Link::node) {
+            self.retire(node);
+        }
         Ok(())
     }
 

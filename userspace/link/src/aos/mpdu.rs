@@ -49,7 +49,8 @@ impl Unpacker {
             .split_at_checked(start)
             .filter(|(_, rest)| pointer == NO_START || !rest.is_empty())
             .ok_or(Fault::Pointer)?;
-        let (mut outcome, mut buffer) = (Ok(()), Vec::new());
+        let mut outcome = Ok(());
+        let mut buffer = Vec::new();
         if let Some(mut partial) = partial {
             let was_empty = partial.is_empty();
             partial.extend(tail);
@@ -76,7 +77,9 @@ impl Unpacker {
         loop {
             match length(rest) {
                 Length::Known(length) if length <= rest.len() => {
-                    rest.split_off(..length).into_iter().for_each(&mut deliver)
+                    let (packet, after) = rest.split_at(length);
+                    deliver(packet);
+                    rest = after;
                 }
                 Length::Invalid => return Err(Fault::Length),
                 _ => break,

@@ -84,8 +84,10 @@ impl Receiver {
         field: &[u8],
         deliver: &mut dyn FnMut(&[u8]),
     ) -> Option<Gap> {
-        let ((most, longest), counts) = (self.limits(), &mut self.counts);
-        let (origin, sequence) = (NodeId(forwarding.origin.get()), forwarding.sequence.get());
+        let (most, longest) = self.limits();
+        let counts = &mut self.counts;
+        let origin = NodeId(forwarding.origin.get());
+        let sequence = forwarding.sequence.get();
         counts.frames_received += 1;
         let key = (origin, forwarding.flow.get());
         if self.flows.len() >= most && !self.flows.contains_key(&key) {
@@ -95,7 +97,8 @@ impl Receiver {
         }
         let flow = self.flows.entry(key).or_default();
         flow.heard = counts.frames_received;
-        let (ahead, mut alone) = (sequence.wrapping_sub(flow.next), Unpacker::default());
+        let ahead = sequence.wrapping_sub(flow.next);
+        let mut alone = Unpacker::default();
         let is_late = (1..=LATE).contains(&ahead.wrapping_neg());
         let gap = (ahead != 0 && !is_late).then(|| Gap {
             offset: counts.octets_received,

@@ -98,7 +98,9 @@ impl Sender {
             let length = self.whole_unit(bytes)?.ok_or(self.refusal())?;
             units.extend(bytes.split_off(..length));
         }
-        units.into_iter().for_each(|unit| self.push(unit, emit));
+        for unit in units {
+            self.push(unit, emit);
+        }
         Ok(())
     }
 

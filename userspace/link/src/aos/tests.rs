@@ -22,8 +22,8 @@ fn receive<'a>(
     receiver: &mut Receiver,
     fields: impl IntoIterator<Item = (usize, &'a Vec<u8>)>,
 ) -> Vec<Vec<u8>> {
-    let (mut units, mut forwarding) =
-        (Vec::new(), Forwarding::new(Mode::Label, 0, 0, 1, NodeId(1)));
+    let mut units = Vec::new();
+    let mut forwarding = Forwarding::new(Mode::Label, 0, 0, 1, NodeId(1));
     for (number, field) in fields {
         forwarding.sequence.set(number as u32);
         receiver.take(&forwarding, field, &mut |unit| units.push(unit.to_vec()));
@@ -40,10 +40,12 @@ fn check(
     plan: &[(usize, bool)],
     is_lost: impl Fn(usize) -> bool,
 ) {
-    let (mut sender, mut fields, mut expected) =
-        (Sender::new(kind, field_len), Vec::new(), Vec::new());
+    let mut sender = Sender::new(kind, field_len);
+    let mut fields = Vec::new();
+    let mut expected = Vec::new();
     for (number, &(length, flushes)) in plan.iter().enumerate() {
-        let (packet, first) = (packet(kind, number, length), fields.len());
+        let packet = packet(kind, number, length);
+        let first = fields.len();
         sender.push(&packet, &mut |field| fields.push(field.to_vec()));
         let touched = first..fields.len() + usize::from(sender.is_waiting());
         expected.extend((!touched.into_iter().any(&is_lost)).then_some(packet));
@@ -88,11 +90,14 @@ fn every_split_of_two_packets_survives_every_single_loss() {
 #[test]
 fn a_bad_pointer_or_length_is_counted_and_skipped() {
     let mut sender = Sender::new(Kind::Packet, 32);
-    let (packets, mut fields) =
-        ([0, 1, 2, 3].map(|number| packet(Kind::Packet, number, 23)), Vec::new());
-    packets.iter().for_each(|packet| sender.push(packet, &mut |field| fields.push(field.to_vec())));
+    let packets = [0, 1, 2, 3].map(|number| packet(Kind::Packet, number, 23));
+    let mut fields = Vec::new();
+    for packet in packets.iter() {
+        sender.push(packet, &mut |field| fields.push(field.to_vec()));
+    }
     for (offset, value, faults) in [(1, 30, [1, 0]), (2, 0x40, [0, 1]), (7, 24, [1, 0])] {
-        let (mut damaged, mut receiver) = (fields.clone(), Receiver::new(Kind::Packet, 32));
+        let mut damaged = fields.clone();
+        let mut receiver = Receiver::new(Kind::Packet, 32);
         damaged[1][offset] = value;
         assert_eq!(
             receive(&mut receiver, damaged.iter().enumerate()),
@@ -108,7 +113,8 @@ fn input_that_is_not_whole_is_refused_and_none_of_it_is_sent() {
     for (kind, refusal) in
         [(Kind::Packet, Refusal::NotPackets), (Kind::Access, Refusal::NotFields(70))]
     {
-        let (mut sender, mut sent) = (Sender::new(kind, 70), 0);
+        let mut sender = Sender::new(kind, 70);
+        let mut sent = 0;
         assert_eq!(sender.push_datagram(&cut, &mut |_| sent += 1), Err(refusal));
         assert_eq!((sent, sender.is_waiting()), (0, false));
         assert_eq!(
@@ -143,7 +149,8 @@ proptest! {
     ) {
         let unit = |(number, &length)| if kind == Kind::Access { vec![number as u8; field_len] } else { packet(kind, number, length) };
         let stream: Vec<u8> = lengths.iter().enumerate().flat_map(unit).collect();
-        let (mut sender, mut fields) = (Sender::new(kind, field_len), Vec::new());
+        let mut sender = Sender::new(kind, field_len);
+        let mut fields = Vec::new();
         for part in stream.chunks(cut) {
             sender.push_stream(part, &mut |field| fields.push(field.to_vec())).unwrap();
             sender.flush(false, &mut |field| fields.push(field.to_vec()));

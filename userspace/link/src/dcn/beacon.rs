@@ -14,10 +14,10 @@ pub const FIRST: u16 = 12;
 const HEADER: usize = 12;
 const CODE: usize = 10;
 /// The longest body.
-pub const LONGEST: usize = 4 * SEGMENT - HEADER - CODE;
+pub const MAX_LEN: usize = 4 * SEGMENT - HEADER - CODE;
 /// Keeps a beacon's code apart from a block's and a status's.
 const DOMAIN: [u64; 3] = [0, u64::MAX, 0];
-const MOST_WAITING: usize = 64;
+const MAX_WAITING: usize = 64;
 
 /// The beacons of one port.
 #[derive(Default)]
@@ -50,8 +50,10 @@ impl Beacons {
         let fields = (FIRST..).zip(bytes.as_chunks().0);
         let fields =
             fields.map(|(index, &segment)| Dcn { position: (index << 12).into(), segment });
-        let has_room = self.waiting.len() < MOST_WAITING;
-        self.waiting.extend(fields.filter(|_| has_room));
+        let has_room = self.waiting.len() < MAX_WAITING;
+        if has_room {
+            self.waiting.extend(fields);
+        }
         has_room
     }
 
@@ -68,7 +70,8 @@ impl Beacons {
             self.arriving.first_chunk::<HEADER>()?;
         let (signed, rest) = self.arriving.split_at_checked(HEADER + usize::from(length))?;
         let is_signed = key.over(DOMAIN, signed).verify_truncated_left(rest.get(..CODE)?).is_ok();
-        let (from, number) = (NodeId(u16::from_be_bytes([high, low])), u64::from_be_bytes(*number));
+        let from = NodeId(u16::from_be_bytes([high, low]));
+        let number = u64::from_be_bytes(*number);
         let body = signed[HEADER..].to_vec();
         self.arriving.clear();
         if !is_signed || self.last.is_some_and(|last| last.0 == from && last.1 >= number) {

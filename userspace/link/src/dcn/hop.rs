@@ -26,7 +26,7 @@ const SEGMENT: usize = 30;
 const STATUS: u16 = 11;
 const NUMBERS: u64 = 1 << 12;
 const WINDOW: u64 = 15;
-const MOST_QUEUED: usize = 1 << 20;
+const MAX_QUEUED: usize = 1 << 20;
 const TIMEOUTS: [Duration; 3] =
     [Duration::from_millis(20), Duration::from_millis(250), Duration::from_secs(4)];
 
@@ -178,7 +178,7 @@ impl Hop {
 
     /// False if too much is waiting.
     pub fn send(&mut self, packet: Vec<u8>) -> bool {
-        let has_room = self.queued + packet.len() <= MOST_QUEUED;
+        let has_room = self.queued + packet.len() <= MAX_QUEUED;
         if has_room {
             self.queued += packet.len() + 2;
             self.queue.0.push_back([&(packet.len() as u16).to_be_bytes()[..], &packet].concat());
@@ -197,7 +197,9 @@ impl Hop {
         };
         if is_late && session.sending.0.is_empty() {
             counters.blocks_resent += session.unacknowledged.len() as u64;
-            session.unacknowledged.values_mut().for_each(|block| block.timed_from = None);
+            for block in session.unacknowledged.values_mut() {
+                block.timed_from = None;
+            }
             session.sending.0.extend(session.unacknowledged.keys());
             // If the neighbour has restarted, this makes it offer a new session.
             self.owes_status = true;
@@ -206,13 +208,18 @@ impl Hop {
         let oldest = session.unacknowledged.keys().next().copied().unwrap_or(session.next);
         while self.queued > 0 && session.next < oldest + WINDOW {
             let mut block: Block = zerocopy::FromZeros::new_zeroed();
-            let ((packets, gone), mut length) = (&mut self.queue, 0);
-            while let Some(packet) = packets.front().filter(|_| length < Block::ROOM) {
+            let (packets, gone) = &mut self.queue;
+            let mut length = 0;
+            while length < Block::ROOM
+                && let Some(packet) = packets.front()
+            {
                 let count = (packet.len() - *gone).min(Block::ROOM - length);
                 block.data[length..][..count].copy_from_slice(&packet[*gone..][..count]);
-                (length, *gone) = (length + count, *gone + count);
+                length += count;
+                *gone += count;
                 if *gone == packet.len() {
-                    (self.queued, *gone) = (self.queued - packet.len(), 0);
+                    self.queued -= packet.len();
+                    *gone = 0;
                     packets.pop_front();
                 }
             }
@@ -225,9 +232,10 @@ impl Hop {
             session.sending.0.push_back(session.next);
             session.next += 1;
         }
-        self.retry_at = match session.unacknowledged.is_empty() {
-            true => None,
-            false => self.retry_at.or(Some(now + self.timeout())),
+        self.retry_at = if session.unacknowledged.is_empty() {
+            None
+        } else {
+            self.retry_at.or(Some(now + self.timeout()))
         };
     }
 
@@ -240,7 +248,8 @@ impl Hop {
 
     pub fn next_segment(&mut self, key: &Key) -> Option<Dcn> {
         let status = |nonce: u64, echo: u64, expected: u64, flags: u16| {
-            let (node, code) = (self.id.0.into(), [0; 10]);
+            let node = self.id.0.into();
+            let code = [0; 10];
             let mut status =
                 Status { node, nonce: nonce.into(), echo: echo.into(), flags: flags.into(), code };
             status.code = key.sign([0, 0, expected], &status.as_bytes()[..20]);
@@ -251,7 +260,7 @@ impl Hop {
         }
         let owes_status = std::mem::take(&mut self.owes_status);
         let Some(session) = &mut self.session else {
-            return status(self.fresh, 0, 0, 0).filter(|_| owes_status);
+            return if owes_status { status(self.fresh, 0, 0, 0) } else { None };
         };
         if owes_status {
             let here = session.arriving.iter().filter(|(_, (_, present))| *present == u16::MAX);
@@ -260,7 +269,9 @@ impl Hop {
         }
         let (numbers, index) = &mut session.sending;
         while let Some(&number) = numbers.front() {
-            if let Some(sent) = session.unacknowledged.get(&number).filter(|_| *index < SEGMENTS) {
+            if *index < SEGMENTS
+                && let Some(sent) = session.unacknowledged.get(&number)
+            {
                 let segments: [[u8; SEGMENT]; SEGMENTS] = transmute!(sent.block);
                 *index += 1;
                 return Some(field(*index as u16, number, segments[*index - 1]));
@@ -282,11 +293,11 @@ impl Hop {
         let position = field.position.get();
         match (position >> 12, &mut self.session) {
             (STATUS, _) => {
-                self.take_status(transmute!(field.segment), position, key, counters, now)
+                self.handle_status(transmute!(field.segment), position, key, counters, now)
             }
             (segment @ 1..=10, Some(session)) => {
                 self.owes_status |=
-                    session.take_segment(usize::from(segment) - 1, field, key, counters);
+                    session.handle_segment(usize::from(segment) - 1, field, key, counters);
                 return session.packets();
             }
             _ => {}
@@ -294,7 +305,7 @@ impl Hop {
         Vec::new()
     }
 
-    fn take_status(
+    fn handle_status(
         &mut self,
         status: Status,
         position: u16,
@@ -302,7 +313,9 @@ impl Hop {
         counters: &mut Counters,
         now: Instant,
     ) {
-        let (nonce, echo, flags) = (status.nonce.get(), status.echo.get(), status.flags.get());
+        let nonce = status.nonce.get();
+        let echo = status.echo.get();
+        let flags = status.flags.get();
         let current =
             self.session.as_mut().filter(|session| (session.nonce, session.echo) == (echo, nonce));
         let oldest = |session: &&mut Session| {
@@ -340,7 +353,8 @@ impl Hop {
                     Some(self.round_trip.map_or(sample, |usual| (usual * 3 + sample) / 4));
             }
             if !done.is_empty() {
-                (self.backoff, self.retry_at) = (0, None);
+                self.backoff = 0;
+                self.retry_at = None;
             }
             self.owes_status |= flags & OFFER != 0;
         } else if echo == self.fresh {
@@ -351,9 +365,14 @@ impl Hop {
                 ..Session::default()
             });
             self.fresh = self.random.u64(1..);
-            (self.queue.1, self.owes_status, self.owes_offer, self.backoff, self.retry_at) =
-                (0, true, None, 0, None);
-        } else if let Some(session) = self.session.as_ref().filter(|_| flags & OFFER != 0) {
+            self.queue.1 = 0;
+            self.owes_status = true;
+            self.owes_offer = None;
+            self.backoff = 0;
+            self.retry_at = None;
+        } else if flags & OFFER != 0
+            && let Some(session) = self.session.as_ref()
+        {
             // The other end answers our session with an offer, so it has lost that session.
             if session.nonce == echo {
                 self.owes_offer = Some(nonce);
@@ -368,7 +387,7 @@ impl Hop {
 
 impl Session {
     /// Whether the sender should be told how far we are.
-    fn take_segment(
+    fn handle_segment(
         &mut self,
         index: usize,
         field: &Dcn,
@@ -411,7 +430,8 @@ impl Session {
     }
 
     fn packets(&mut self) -> Vec<Vec<u8>> {
-        let (mut packets, mut rest) = (Vec::new(), &self.received[..]);
+        let mut packets = Vec::new();
+        let mut rest = &self.received[..];
         while let Some((packet, after)) = rest
             .split_first_chunk()
             .and_then(|(&length, after)| after.split_at_checked(u16::from_be_bytes(length).into()))

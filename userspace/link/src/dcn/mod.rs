@@ -8,6 +8,7 @@
 mod beacon;
 mod hop;
 mod packet;
+mod service;
 mod stream;
 
 use std::{
@@ -24,17 +25,21 @@ use self::{
     packet::{Header, Kind},
     stream::Stream,
 };
-pub use self::{hop::Key, stream::LONGEST_MESSAGE};
+pub use self::{
+    hop::Key,
+    service::{Service, ServiceKind},
+    stream::MAX_MESSAGE,
+};
+
+/// The earlier name of [`MAX_MESSAGE`].
+#[deprecated(note = "renamed to `MAX_MESSAGE`")]
+pub const LONGEST_MESSAGE: usize = MAX_MESSAGE;
 use crate::earliest;
 
 /// How many floods are remembered, so that none is passed on twice.
 const REMEMBERED: usize = 4096;
 /// The most octets that wait for acknowledgement, to all nodes together.
-const MOST_UNACKNOWLEDGED: usize = 8 << 20;
-
-/// Who a message is for within a node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Service(pub u8);
+const MAX_UNACKNOWLEDGED: usize = 8 << 20;
 
 /// A message that has arrived.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -149,23 +154,22 @@ impl Dcn {
         body: &[u8],
         now: Instant,
     ) -> Result<(), Refusal> {
-        if body.len() > LONGEST_MESSAGE {
+        if body.len() > MAX_MESSAGE {
             return Err(Refusal::TooLong);
         } else if self.streams.values().map(Stream::backlog).sum::<usize>() + body.len()
-            > MOST_UNACKNOWLEDGED
+            > MAX_UNACKNOWLEDGED
         {
             return Err(Refusal::Full);
         }
-        match to == self.id {
-            true => self.arrived.push_back(Message {
+        if to == self.id {
+            self.arrived.push_back(Message {
                 from: to,
                 port: Port::HOST,
                 service,
                 body: body.into(),
-            }),
-            false => {
-                self.streams.entry(to).or_insert_with(|| Stream::new(now)).send(service, body, now)
-            }
+            })
+        } else {
+            self.streams.entry(to).or_insert_with(|| Stream::new(now)).send(service, body, now)
         }
         self.counters.messages_sent += 1;
         Ok(())
@@ -199,7 +203,7 @@ impl Dcn {
 
     /// Sends a short message by `port`, once, even if its link does not work both ways.
     pub fn beacon(&mut self, port: Port, service: Service, body: &[u8]) -> Result<(), Refusal> {
-        if body.len() > beacon::LONGEST {
+        if body.len() > beacon::MAX_LEN {
             return Err(Refusal::TooLong);
         }
         // Fewer than one is sent in a microsecond, so the next incarnation starts above them all.
@@ -210,7 +214,7 @@ impl Dcn {
     }
 
     fn single(&mut self, to: NodeId, service: Service, body: &[u8]) -> Result<Header, Refusal> {
-        if body.len() > packet::LONGEST_BODY {
+        if body.len() > packet::MAX_BODY {
             return Err(Refusal::TooLong);
         }
         self.counters.messages_sent += 1;
@@ -230,7 +234,8 @@ impl Dcn {
 
     /// False if this flood has been here before.
     fn remember(&mut self, header: &Header) -> bool {
-        let ((seen, order), id) = (&mut self.floods, header.identity());
+        let (seen, order) = &mut self.floods;
+        let id = header.identity();
         let is_new = seen.insert(id);
         order.extend(is_new.then_some(id));
         if order.len() > REMEMBERED {
@@ -258,7 +263,7 @@ impl Dcn {
         let ways = [routed, beside, learned, router(to)].into_iter().flatten();
         match ways.filter(|&port| Some(port) != input).find(|port| self.hops.contains_key(port)) {
             Some(port) if !header.is_flooded() => drop(self.enqueue(port, &header, body)),
-            _ => self.spread(header, body, input.filter(|_| header.is_flooded())),
+            _ => self.spread(header, body, if header.is_flooded() { input } else { None }),
         }
     }
 
@@ -276,13 +281,13 @@ impl Dcn {
         let Some(hop) = self.hops.get_mut(&port) else { return };
         for packet in hop.receive(field, &self.key, &mut self.counters, now) {
             match Header::split(&packet) {
-                Some((header, body)) => self.take_packet(port, header, body, now, router),
+                Some((header, body)) => self.handle_packet(port, header, body, now, router),
                 None => self.counters.packets_dropped += 1,
             }
         }
     }
 
-    fn take_packet(
+    fn handle_packet(
         &mut self,
         port: Port,
         mut header: Header,
@@ -290,7 +295,8 @@ impl Dcn {
         now: Instant,
         router: Router<'_>,
     ) {
-        let (from, to) = (header.source(), header.destination());
+        let from = header.source();
+        let to = header.destination();
         if header.is_flooded() && !self.remember(&header) {
             return;
         }
@@ -338,7 +344,9 @@ impl Dcn {
             }
             self.route(header, &part.body, None, router);
         }
-        self.hops.values_mut().for_each(|hop| hop.poll(&self.key, &mut self.counters, now));
+        for hop in self.hops.values_mut() {
+            hop.poll(&self.key, &mut self.counters, now);
+        }
     }
 
     /// When [`Self::poll`] has something to do.

@@ -9,7 +9,7 @@ use zerocopy::{
 use super::Service;
 
 /// The most that follows a header.
-pub const LONGEST_BODY: usize = 16 << 10;
+pub const MAX_BODY: usize = 16 << 10;
 const FLOODED: u8 = 0x80;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,7 +61,7 @@ impl Header {
     }
 
     pub fn split(packet: &[u8]) -> Option<(Self, &[u8])> {
-        Self::read_from_prefix(packet).ok().filter(|(_, body)| body.len() <= LONGEST_BODY)
+        Self::read_from_prefix(packet).ok().filter(|(_, body)| body.len() <= MAX_BODY)
     }
 
     pub fn with(&self, body: &[u8]) -> Vec<u8> {
@@ -108,7 +108,8 @@ impl Header {
     }
 
     pub fn set_numbers(&mut self, number: u32, oldest: u32) {
-        (self.number, self.oldest) = (number.into(), oldest.into());
+        self.number = number.into();
+        self.oldest = oldest.into();
     }
 
     /// False if it may go no further.

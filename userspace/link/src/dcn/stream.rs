@@ -13,14 +13,14 @@ use super::{
 };
 
 /// The longest message to one node.
-pub const LONGEST_MESSAGE: usize = 1 << 20;
+pub const MAX_MESSAGE: usize = 1 << 20;
 const PART: usize = 2048;
 /// Parts that may be on their way at once.
 const WINDOW: usize = 16;
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(8);
+const MAX_TIMEOUT: Duration = Duration::from_secs(8);
 /// What has not been acknowledged for this long is given up.
-const PATIENCE: Duration = Duration::from_secs(60);
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A packet to send.
 pub struct Outgoing {
@@ -103,8 +103,9 @@ impl Stream {
         let weights = self.waiting.drain(..parts).map(|(.., body)| Self::weight(body.len()));
         self.backlog -= weights.sum::<usize>();
         self.oldest = self.oldest.wrapping_add(parts as u32);
-        (self.sent, self.timeout, self.retry_at) =
-            (self.sent.saturating_sub(parts), FIRST_TIMEOUT, None);
+        self.sent = self.sent.saturating_sub(parts);
+        self.timeout = FIRST_TIMEOUT;
+        self.retry_at = None;
     }
 
     /// Returns the messages that are now whole. `own` is this node's incarnation.
@@ -126,20 +127,25 @@ impl Stream {
             return Vec::new();
         }
         // An older incarnation is a straggler, unless the sender's clock was set back.
-        if header.incarnation() < self.incarnation && now < self.last_heard + PATIENCE {
+        if header.incarnation() < self.incarnation && now < self.last_heard + DELIVERY_TIMEOUT {
             return Vec::new();
         }
         if header.incarnation() != self.incarnation
             || oldest.wrapping_sub(self.expected).cast_signed() > 0
         {
-            (self.incarnation, self.expected, self.partial) = (header.incarnation(), oldest, None);
+            self.incarnation = header.incarnation();
+            self.expected = oldest;
+            self.partial = None;
             self.early.clear();
         }
         // The node is there again, so what waits for it need not sit out a long timeout.
         if self.timeout > 2 * FIRST_TIMEOUT {
-            (self.timeout, self.retry_at, self.sent) = (FIRST_TIMEOUT, None, 0);
+            self.timeout = FIRST_TIMEOUT;
+            self.retry_at = None;
+            self.sent = 0;
         }
-        (self.last_heard, self.owes_acknowledgement) = (now, true);
+        self.last_heard = now;
+        self.owes_acknowledgement = true;
         if (number.wrapping_sub(self.expected) as usize) < WINDOW {
             self.early.insert(number, (kind, header.service(), body.into()));
         }
@@ -148,8 +154,10 @@ impl Stream {
             self.expected = self.expected.wrapping_add(1);
             let Some((&is_first, piece)) = body.split_first() else { continue };
             let message = if is_first == 1 { Some(Vec::new()) } else { self.partial.take() };
-            self.partial = message.filter(|message| message.len() + piece.len() <= LONGEST_MESSAGE);
-            self.partial.iter_mut().for_each(|message| message.extend(piece));
+            self.partial = message.filter(|message| message.len() + piece.len() <= MAX_MESSAGE);
+            for message in self.partial.iter_mut() {
+                message.extend(piece);
+            }
             whole.extend(
                 self.partial.take_if(|_| kind == Kind::Last).map(|message| (service, message)),
             );
@@ -160,7 +168,8 @@ impl Stream {
     pub fn poll(&mut self, now: Instant, counters: &mut Counters) -> Vec<Outgoing> {
         let mut due = Vec::new();
         if std::mem::take(&mut self.owes_acknowledgement) {
-            let (kind, body) = (Kind::Acknowledgement, self.incarnation.to_be_bytes().into());
+            let kind = Kind::Acknowledgement;
+            let body = self.incarnation.to_be_bytes().into();
             due.push(Outgoing {
                 kind,
                 service: Service(0),
@@ -171,12 +180,13 @@ impl Stream {
             });
         }
         let is_late = self.retry_at.take_if(|&mut time| time <= now).is_some();
-        if is_late && now >= self.progressed + PATIENCE {
+        if is_late && now >= self.progressed + DELIVERY_TIMEOUT {
             counters.messages_abandoned +=
                 self.waiting.iter().filter(|part| part.0 == Kind::Last).count() as u64;
             self.discard(self.waiting.len());
         } else if is_late {
-            (self.sent, self.timeout) = (0, (2 * self.timeout).min(LONGEST_TIMEOUT));
+            self.sent = 0;
+            self.timeout = (2 * self.timeout).min(MAX_TIMEOUT);
         }
         // Until an acknowledgement shows that there is a way again, one part looks for it.
         let seeks_way = self.timeout > FIRST_TIMEOUT;
@@ -184,7 +194,8 @@ impl Stream {
         for (index, (kind, service, body)) in
             self.waiting.iter().enumerate().take(window).skip(self.sent)
         {
-            let (number, oldest) = (self.oldest.wrapping_add(index as u32), self.oldest);
+            let number = self.oldest.wrapping_add(index as u32);
+            let oldest = self.oldest;
             due.push(Outgoing {
                 kind: *kind,
                 service: *service,

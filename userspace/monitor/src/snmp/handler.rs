@@ -68,7 +68,8 @@ impl Handler {
     }
 
     async fn objects(&self, request: &RequestContext) -> HandlerResult<Arc<Objects>> {
-        let (name, client) = (context(request), self.client.clone());
+        let name = context(request);
+        let client = self.client.clone();
         self.shared().readings.retain(|_, (time, _)| time.elapsed() < FRESH);
         if let Some((_, objects)) = self.shared().readings.get(&name) {
             return Ok(Arc::clone(objects));
@@ -94,8 +95,8 @@ impl Handler {
     }
 
     fn stage(&self, request: &RequestContext, oid: &Oid, value: &Value) -> SetTestResult {
-        let ((index, column, cell), key) =
-            (rows::cell(oid, value)?, (request.source(), request.request_id()));
+        let (index, column, cell) = rows::cell(oid, value)?;
+        let key = (request.source(), request.request_id());
         let mut shared = self.shared();
         let row = shared
             .staged
@@ -164,7 +165,8 @@ impl PreparedSet for Staged {
         Box::pin(async move {
             let Self(handler, key) = self;
             let Some(row) = handler.shared().staged.remove(key) else { return Ok(()) };
-            let (name, client) = (context(request), handler.client.clone());
+            let name = context(request);
+            let client = handler.client.clone();
             let outcome = aside(move || row.apply(&reach(&client, &name)?)).await;
             handler.shared().readings.clear();
             outcome

@@ -27,7 +27,7 @@ use self::handler::Handler;
 const AUTHENTICATION: AuthProtocol = AuthProtocol::Sha256;
 const PRIVACY: PrivProtocol = PrivProtocol::Aes128;
 /// The control socket serves 16 clients, and must have room for others.
-const MOST_REQUESTS: usize = 4;
+const MAX_REQUESTS: usize = 4;
 const MARK: &str = "orbway snmp 1\n";
 
 /// The engine of node `id`. The file keeps the count of its starts, which stops replays of old requests.
@@ -45,7 +45,8 @@ fn engine(id: NodeId, file: PathBuf) -> Result<AuthoritativeEngine> {
             )
         }
     };
-    let (path, draft) = (file.clone(), file.with_extension("snmp-new"));
+    let path = file.clone();
+    let draft = file.with_extension("snmp-new");
     let persist = move |engine: &PersistedAuthoritativeEngine| {
         let mut out = fs::File::create(&draft)?;
         writeln!(out, "{MARK}{}", engine.engine_boots()).and_then(|()| out.sync_all())?;
@@ -91,7 +92,7 @@ fn builder(snmp: &Snmp, engine: AuthoritativeEngine, handler: Handler) -> Result
     let mut agent = Agent::builder()
         .bind(snmp.listen.to_string())
         .authoritative_engine(engine)
-        .max_concurrent_requests(Some(MOST_REQUESTS))
+        .max_concurrent_requests(Some(MAX_REQUESTS))
         .communities(snmp.community.iter().chain(&snmp.write_community).map(String::as_str))
         .handler(handler.for_system().subtree, Arc::new(handler.for_system()))
         .handler(handler.subtree.clone(), Arc::new(handler))
@@ -140,7 +141,8 @@ pub fn start(snmp: &Snmp, config: &Config) -> Result<()> {
         .enable_all()
         .build()
         .map_err(Error::failed)?;
-    let (has_traps, (built, outcome)) = (!snmp.trap.is_empty(), mpsc::sync_channel(1));
+    let has_traps = !snmp.trap.is_empty();
+    let (built, outcome) = mpsc::sync_channel(1);
     thread::spawn(move || {
         runtime.block_on(async {
             let agent = match builder.build().await {

@@ -6,12 +6,12 @@ use async_snmp::{Oid, Value};
 use orbway_ldp::Protection;
 use orbway_node::{
     Result,
-    control::{BgpRequest, Client, PortStatus, Status, TeRequest},
+    control::{Client, PortStatus, Status},
     entry::Entry,
     routing::Source,
 };
 use orbway_routes::Target;
-use orbway_te::report::{PathStatus, Segment};
+use orbway_te::report::PathStatus;
 use orbway_wire::Port;
 
 use crate::word;
@@ -31,7 +31,7 @@ const SESSIONS: u32 = 8;
 pub const PROTECTIONS: [Protection; 4] =
     [Protection::None, Protection::Duplicated, Protection::Dedicated, Protection::Shared];
 /// A source with more routes than this is left out of the route table.
-const MOST_ROUTES: usize = 10_000;
+const MAX_ROUTES: usize = 10_000;
 const ACTIVE: Value = Value::Integer(1);
 
 pub fn oid(arcs: &[u32]) -> Oid {
@@ -121,11 +121,7 @@ impl Objects {
         let mut add = |protocol, key: String, columns| {
             self.row(NEIGHBORS, &named(&format!("{protocol} {key}")), columns)
         };
-        for each in client
-            .te::<orbway_ospf::report::Summary>(TeRequest::Summary)
-            .into_iter()
-            .flat_map(|ospf| ospf.neighbors)
-        {
+        for each in client.ospf_summary().into_iter().flat_map(|ospf| ospf.neighbors) {
             let name = each
                 .far_end
                 .map(|end| status.peers.name(end.node).to_string())
@@ -136,11 +132,7 @@ impl Objects {
                 [text(name.unwrap_or_default()), text(word(each.state))],
             );
         }
-        for each in client
-            .bgp::<orbway_bgp::report::Summary>(BgpRequest::Summary)
-            .into_iter()
-            .flat_map(|bgp| bgp.neighbors)
-        {
+        for each in client.bgp_summary().into_iter().flat_map(|bgp| bgp.neighbors) {
             add(
                 "bgp",
                 each.address.to_string(),
@@ -178,7 +170,7 @@ impl Objects {
                 Entry::Route { .. } => {}
             }
         }
-        for each in client.te::<Vec<Segment>>(TeRequest::Segments).unwrap_or_default() {
+        for each in client.segments().unwrap_or_default() {
             if let (Some(incoming), Some(outgoing), Some(out)) =
                 (each.in_label, each.out_label, each.out_port)
             {
@@ -200,7 +192,7 @@ impl Objects {
                 ],
             );
         }
-        let small = status.routes.iter().filter(|&(_, count)| (1..=MOST_ROUTES).contains(count));
+        let small = status.routes.iter().filter(|&(_, count)| (1..=MAX_ROUTES).contains(count));
         for (source, _, routes) in client
             .routes(&small.map(|(&source, _)| source).collect::<Vec<_>>())?
             .into_iter()
@@ -219,7 +211,8 @@ impl Objects {
     }
 
     pub fn read(client: &Client) -> Result<Self> {
-        let (status, mut objects) = (client.status()?, Self::default());
+        let status = client.status()?;
+        let mut objects = Self::default();
         let system = [
             (1, text(format!("Orbway {}", status.version))),
             (2, Value::ObjectIdentifier(oid(&[]))),
@@ -236,7 +229,9 @@ impl Objects {
             Value::Gauge32(routes),
         ];
         objects.0.extend((1..).zip(scalars).map(|(arc, value)| (oid(&[1, NODE, arc, 0]), value)));
-        client.ports()?.iter().for_each(|each| objects.add_port(each));
+        for each in client.ports()?.iter() {
+            objects.add_port(each);
+        }
         for each in client.counters()?.ports.iter().filter(|each| each.port != 0) {
             let dropped = each.dropped.values().sum::<u64>() + each.driver_dropped;
             let counts = [
@@ -250,11 +245,9 @@ impl Objects {
                 (oid(&[1, PORTS, 1, column, each.port.into()]), Value::Counter64(count))
             }));
         }
-        client
-            .te::<Vec<_>>(TeRequest::Paths(None))
-            .iter()
-            .flatten()
-            .for_each(|path| objects.add_path(path));
+        for path in client.paths(None).iter().flatten() {
+            objects.add_path(path);
+        }
         objects.add_neighbors(client, &status);
         objects.add_tables(client, &status)?;
         Ok(objects)

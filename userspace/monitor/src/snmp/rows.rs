@@ -6,7 +6,7 @@ use async_snmp::{Oid, SetTestError, Value};
 use orbway_link::units::Rate;
 use orbway_node::{
     Error, Result,
-    control::{Client, NewPath, TeRequest},
+    control::{Client, NewPath},
     entry::{Entry, Key},
 };
 use orbway_routes::{NodeRef, Prefix, Target};
@@ -150,7 +150,7 @@ impl Row {
                     fecs: [self.prefixes(5)?, self.prefixes(6)?],
                     constraints,
                 };
-                return client.te::<serde_json::Value>(TeRequest::Add(path)).map(drop);
+                return client.add_path(path).map(drop);
             }
         };
         client.add(entry).map(drop)
@@ -166,7 +166,7 @@ impl Row {
             }
             (Some(true), _) => self.create(client),
             (Some(false), &Index::Entry(key)) => client.delete(key).map(drop),
-            (Some(false), Index::Path(name)) => client.te(TeRequest::Delete(name.clone())),
+            (Some(false), Index::Path(name)) => client.delete_path(name.clone()),
         }
     }
 }

@@ -3,17 +3,14 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use async_snmp::{Agent, Oid, Value, VarBind};
-use orbway_node::{
-    Result,
-    control::{Client, TeRequest},
-};
+use orbway_node::{Result, control::Client};
 
 use super::{
     aside,
     objects::{Objects, PATHS, PORTS, below_root, oid},
 };
 
-const EVERY: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// Each notification's table, the columns that it carries, and its state for a row that has gone.
 const NOTIFICATIONS: [(u32, [u32; 2], i32); 2] = [(PORTS, [5, 4], 2), (PATHS, [8, 9], 5)];
 
@@ -21,24 +18,25 @@ const NOTIFICATIONS: [(u32, [u32; 2], i32); 2] = [(PORTS, [5, 4], 2), (PATHS, [8
 type States = BTreeMap<(usize, Vec<u32>), Vec<(Oid, Value)>>;
 
 fn states(client: &Client) -> Result<States> {
-    let (mut objects, mut states) = (Objects::default(), States::new());
-    client.ports()?.iter().for_each(|port| objects.add_port(port));
-    client
-        .te::<Vec<_>>(TeRequest::Paths(None))
-        .iter()
-        .flatten()
-        .for_each(|path| objects.add_path(path));
+    let mut objects = Objects::default();
+    let mut states = States::new();
+    for port in client.ports()?.iter() {
+        objects.add_port(port);
+    }
+    for path in client.paths(None).iter().flatten() {
+        objects.add_path(path);
+    }
     for (kind, &(table, columns, _)) in NOTIFICATIONS.iter().enumerate() {
         for column in columns {
             for (name, value) in &objects.0 {
                 let index =
                     below_root(name).and_then(|arcs| arcs.strip_prefix(&[1, table, 1, column]));
-                index.into_iter().for_each(|index| {
+                if let Some(index) = index {
                     states
                         .entry((kind, index.into()))
                         .or_default()
-                        .push((name.clone(), value.clone()))
-                });
+                        .push((name.clone(), value.clone()));
+                }
             }
         }
     }
@@ -72,6 +70,6 @@ pub async fn watch(agent: &Agent, client: &Client) {
                     .await;
             }
         }
-        tokio::time::sleep(EVERY).await;
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
 }

@@ -14,7 +14,9 @@ use crate::sky::{STREAM, Sky, gateway};
 /// Gateway 0 sends, and so many others listen.
 fn session(members: usize, config: Config, seed: u64) -> Sky {
     let mut sky = Sky::new(20, config, seed);
-    (1..=members).for_each(|index| sky.listen(index, true));
+    for index in 1..=members {
+        sky.listen(index, true);
+    }
     sky.send(0, STREAM);
     sky.run(4.0);
     sky
@@ -64,7 +66,8 @@ fn members_that_stay_get_each_packet_once_through_joins_leaves_and_updates() {
         let before = updates(&sky);
         for _ in 0..2000 {
             if sky.random.u8(..20) == 0 {
-                let (index, is_member) = (sky.random.usize(6..20), sky.random.bool());
+                let index = sky.random.usize(6..20);
+                let is_member = sky.random.bool();
                 sky.listen(index, is_member);
             }
             sky.run(0.005);
@@ -170,7 +173,8 @@ fn lost_and_repeated_messages_cuts_and_restarts_leave_nothing_behind() {
         let mut members: BTreeSet<usize> = (1..=6).collect();
         sky.faults = 0.05;
         for _ in 0..150 {
-            let (index, satellite) = (sky.random.usize(1..20), NodeId(sky.random.u16(1..=128)));
+            let index = sky.random.usize(1..20);
+            let satellite = NodeId(sky.random.u16(1..=128));
             match sky.random.u8(..20) {
                 0 => sky.restart(satellite),
                 1 => sky.hand_over(index - 1, satellite),
@@ -190,7 +194,8 @@ fn lost_and_repeated_messages_cuts_and_restarts_leave_nothing_behind() {
             sky.run(pause);
             assert!(sky.deliver(0, STREAM).gateways.is_sorted_by(|a, b| a < b), "seed {seed}");
         }
-        (sky.faults, sky.world.cut) = (0.0, BTreeSet::new());
+        sky.faults = 0.0;
+        sky.world.cut = BTreeSet::new();
         sky.check_links();
         sky.run(35.0);
         assert_exact(&sky, members);

@@ -7,7 +7,7 @@ use std::{
 };
 
 use orbway_multicast::{
-    Config, Flags, Network, Outgoing, Router, Stream, Ways,
+    Config, Flags, Network, NextHops, Outgoing, Router, Stream,
     gmp::{Body, Packet, Record},
 };
 use orbway_orbit::{DOWNLINK, Direction, Km, Location, PolarGrid};
@@ -99,12 +99,12 @@ impl Network for View<'_> {
         self.1.far((self.0, port)).map(|((node, _), delay)| (node, delay))
     }
 
-    fn ways(&self, node: NodeId) -> Option<Ways> {
-        let (index, only) =
-            (usize::from(node.0 - FIRST_GATEWAY), |port| Ways { high: port, low: port });
+    fn ways(&self, node: NodeId) -> Option<NextHops> {
+        let index = usize::from(node.0 - FIRST_GATEWAY);
+        let only = |port| NextHops { high: port, low: port };
         let Some(here) = self.1.location(self.0) else { return Some(only(UPLINK)) };
         Some(match self.1.grid.directions(here, self.1.location(self.1.above[index])?, 1) {
-            Some(ways) => Ways { high: ways.primary, low: ways.secondary },
+            Some(ways) => NextHops { high: ways.primary, low: ways.secondary },
             None => only(World::downlink(index)),
         })
     }
@@ -156,10 +156,8 @@ pub struct Sky {
 impl Sky {
     /// An 8 × 16 grid, with `gateways` below different satellites.
     pub fn new(gateways: usize, config: Config, seed: u64) -> Self {
-        let (grid, mut random) = (
-            PolarGrid::new(8, 16, Km(1375.0), 70.0, true).unwrap(),
-            fastrand::Rng::with_seed(seed),
-        );
+        let grid = PolarGrid::new(8, 16, Km(1375.0), 70.0, true).unwrap();
+        let mut random = fastrand::Rng::with_seed(seed);
         let satellites = (1..=128).map(NodeId);
         let above = random.choose_multiple(satellites.clone(), gateways);
         let world = World {
@@ -170,7 +168,9 @@ impl Sky {
             congested: BTreeSet::new(),
             packets: 0,
         };
-        let (nodes, events, wakes) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+        let nodes = BTreeMap::new();
+        let events = BTreeMap::new();
+        let wakes = BTreeMap::new();
         let mut sky = Self {
             world,
             nodes,
@@ -183,7 +183,9 @@ impl Sky {
             serial: seed << 32,
             wakes,
         };
-        satellites.chain((0..gateways).map(gateway)).for_each(|node| sky.restart(node));
+        for node in satellites.chain((0..gateways).map(gateway)) {
+            sky.restart(node);
+        }
         sky
     }
 
@@ -191,9 +193,12 @@ impl Sky {
         self.serial += 1 << 20;
         self.nodes.insert(node, (Router::new(node, self.config, self.serial), Tables::default()));
         let moves = self.world.moves;
-        self.with(node, |router, view, now| match node.0 < FIRST_GATEWAY {
-            true => router.set_moves(moves, view, now),
-            false => router.set_ground(GROUND, &[Ipv4Addr::new(10, 0, 0, 1).into()], now),
+        self.with(node, |router, view, now| {
+            if node.0 < FIRST_GATEWAY {
+                router.set_moves(moves, view, now)
+            } else {
+                router.set_ground(GROUND, &[Ipv4Addr::new(10, 0, 0, 1).into()], now)
+            }
         });
     }
 
@@ -207,8 +212,8 @@ impl Sky {
         let mut view = View(node, &self.world, tables);
         work(router, &mut view, self.now);
         router.poll(&mut view, self.now);
-        let (deadline, sent) =
-            (router.deadline(), std::iter::from_fn(|| router.next_outgoing()).collect::<Vec<_>>());
+        let deadline = router.deadline();
+        let sent = std::iter::from_fn(|| router.next_outgoing()).collect::<Vec<_>>();
         if let Some(time) = deadline
             .filter(|&time| self.wakes.get(&node).is_none_or(|&set| time < set || set <= self.now))
         {
@@ -235,10 +240,9 @@ impl Sky {
                     (self.random.f64() >= self.faults).then_some(delay),
                     (self.random.f64() < self.faults).then_some(again),
                 ];
-                delays
-                    .into_iter()
-                    .flatten()
-                    .for_each(|delay| self.schedule(delay, to, Some((node, bytes.clone()))));
+                for delay in delays.into_iter().flatten() {
+                    self.schedule(delay, to, Some((node, bytes.clone())));
+                }
             }
         }
     }
@@ -250,9 +254,9 @@ impl Sky {
             self.now = time;
             self.world.packets += u64::from(self.is_sending);
             self.with(node, |router, view, now| {
-                message
-                    .into_iter()
-                    .for_each(|(from, bytes)| router.receive((from, port), &bytes, view, now));
+                if let Some((from, bytes)) = message {
+                    router.receive((from, port), &bytes, view, now);
+                }
             });
         }
         self.now = end;
@@ -288,11 +292,12 @@ impl Sky {
     /// As in the lab, satellites learn of a move in no fixed order, and then lose their old links.
     pub fn move_on(&mut self) {
         self.world.moves += 1;
-        let (moves, mut satellites) = (self.world.moves, (1..=128).map(NodeId).collect::<Vec<_>>());
+        let moves = self.world.moves;
+        let mut satellites = (1..=128).map(NodeId).collect::<Vec<_>>();
         self.random.shuffle(&mut satellites);
-        satellites.into_iter().for_each(|node| {
-            self.with(node, |router, view, now| router.set_moves(moves, view, now))
-        });
+        for node in satellites {
+            self.with(node, |router, view, now| router.set_moves(moves, view, now));
+        }
     }
 
     /// Follows a packet through the tables, as XDP would.

@@ -23,8 +23,8 @@ use toml::Spanned;
 
 use self::schema::{Limits, Network, NodeSection, PortSection, Section};
 use crate::{
-    Result,
     entry::{self, Entry, Key},
+    error::Result,
     toml_file::{TomlFile, check_name},
 };
 
@@ -223,7 +223,8 @@ impl Config {
             });
         };
         source.check(ospf, orbway_ospf::config::Config::check)?;
-        let (config, mut ports) = (ospf.get_ref().clone(), BTreeMap::new());
+        let config = ospf.get_ref().clone();
+        let mut ports = BTreeMap::new();
         for port in &file.port {
             let settings = source.check(port, |port| {
                 config.settings(port.number, port.kind == PortKind::Satellite, port.ospf.as_ref())
@@ -236,8 +237,9 @@ impl Config {
                 "OSPF crosses satellite links in the DCN, so this needs a [dcn] key",
             ));
         }
-        let (node, is_gateway, has_oam) =
-            (self.spec.id, self.spec.gateway, self.oam_interval.is_some());
+        let node = self.spec.id;
+        let is_gateway = self.spec.gateway;
+        let has_oam = self.oam_interval.is_some();
         self.te = Some(orbway_te::Setup { node, config, ports, is_gateway, has_oam });
         Ok(())
     }
@@ -287,9 +289,10 @@ impl Config {
                 let entry = section.entry(&self.peers)?;
                 entry.check(&self.spec)?;
                 entry::check_group_is_free(&entry, self.entries.values())?;
-                match self.entries.contains_key(&entry.key()) {
-                    true => Err(format!("{} is given twice", entry.key())),
-                    false => Ok(entry),
+                if self.entries.contains_key(&entry.key()) {
+                    Err(format!("{} is given twice", entry.key()))
+                } else {
+                    Ok(entry)
                 }
             })?;
             self.entries.insert(entry.key(), entry);
@@ -348,9 +351,10 @@ fn check_port(
 
 /// Refuses megabits a second that no link has.
 pub fn check_rate(mbps: f64) -> std::result::Result<(), String> {
-    match (0.001..=1e7).contains(&mbps) {
-        true => Ok(()),
-        false => Err(format!("a bandwidth of {mbps} Mbit/s is not between 0.001 and 10000000")),
+    if (0.001..=1e7).contains(&mbps) {
+        Ok(())
+    } else {
+        Err(format!("a bandwidth of {mbps} Mbit/s is not between 0.001 and 10000000"))
     }
 }
 

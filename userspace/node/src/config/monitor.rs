@@ -72,30 +72,25 @@ impl Snmp {
             (Some(name), None) => self.user(name).is_some(),
             (user, community) => user.is_none() && community.is_some(),
         };
-        Err(match () {
-            () if names.is_empty() && communities().count() == 0 => {
-                "give a `user`, or for SNMPv2c a `community`"
-            }
-            () if names
-                .iter()
-                .copied()
-                .chain(communities())
-                .any(|name| !(1..=32).contains(&name.len())) =>
-            {
-                "a user's name or a community has 1 to 32 octets"
-            }
-            () if names.windows(2).any(|pair| pair[0] == pair[1]) => "two users have one name",
-            () if self.community.is_some() && self.community == self.write_community => {
-                "`community` and `write_community` must differ"
-            }
-            () if self.user.iter().any(|user| user.auth_key.len().min(user.priv_key.len()) < 8) => {
-                "`auth_key` and `priv_key` have at least 8 octets"
-            }
-            () if !self.trap.iter().all(is_sound) => {
-                "a trap needs either a `user` of this table or a `community`"
-            }
-            () => return Ok(()),
-        }
-        .into())
+        Err(String::from(if names.is_empty() && communities().count() == 0 {
+            "give a `user`, or for SNMPv2c a `community`"
+        } else if names
+            .iter()
+            .copied()
+            .chain(communities())
+            .any(|name| !(1..=32).contains(&name.len()))
+        {
+            "a user's name or a community has 1 to 32 octets"
+        } else if names.windows(2).any(|pair| pair[0] == pair[1]) {
+            "two users have one name"
+        } else if self.community.is_some() && self.community == self.write_community {
+            "`community` and `write_community` must differ"
+        } else if self.user.iter().any(|user| user.auth_key.len().min(user.priv_key.len()) < 8) {
+            "`auth_key` and `priv_key` have at least 8 octets"
+        } else if !self.trap.iter().all(is_sound) {
+            "a trap needs either a `user` of this table or a `community`"
+        } else {
+            return Ok(());
+        }))
     }
 }

@@ -168,7 +168,7 @@ pub struct Dcn {
 
 /// The secret that a table gives as `key`, or names as `key_file`.
 pub fn secret(key: Option<&String>, file: Option<&PathBuf>) -> Result<Vec<u8>, String> {
-    const SHORTEST: usize = 16;
+    const MIN_SECRET_LEN: usize = 16;
     let mut secret = Vec::new();
     match (key, file) {
         (Some(key), None) => secret.extend(key.bytes()),
@@ -180,8 +180,8 @@ pub fn secret(key: Option<&String>, file: Option<&PathBuf>) -> Result<Vec<u8>, S
         _ => return Err("give either `key` or `key_file`".into()),
     }
     match secret.trim_ascii() {
-        secret if secret.len() < SHORTEST => {
-            Err(format!("a key has at least {SHORTEST} characters"))
+        secret if secret.len() < MIN_SECRET_LEN => {
+            Err(format!("a key has at least {MIN_SECRET_LEN} characters"))
         }
         secret => Ok(secret.into()),
     }

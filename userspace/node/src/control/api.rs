@@ -1,69 +1,18 @@
-//! Requests and answers. Most answers are also what `--json` prints, which `docs/cli.md` describes.
+//! Answers. Most are also what `--json` prints, which `docs/cli.md` describes.
 
 #![allow(missing_docs, reason = "the manual describes every field")]
 
-use std::{collections::BTreeMap, net::IpAddr};
+use std::{collections::BTreeMap, net::IpAddr, time::Duration};
 
 use orbway_dataplane::{Framing, PortKind};
 use orbway_link::dcn;
 use orbway_orbit::Location;
-use orbway_routes::{NodeRef, Peers, Prefix, Target};
+use orbway_ospf::plan::Time;
+use orbway_routes::{NodeRef, Peers, Prefix};
 use orbway_wire::{Label, Mac, NodeId, Port, SessionId, counters::Traffic};
 use serde::{Deserialize, Serialize};
 
-pub use crate::te::{FarEnd, NewPath, PlanStatus, TeRequest};
-use crate::{
-    entry::{Entry, Key},
-    plan::Guidance,
-    routing::Source,
-};
-
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Request {
-    Status,
-    Add(Entry),
-    Delete(Key),
-    Entries,
-    Routes(Vec<Source>),
-    CheckTargets(Vec<Target>),
-    Load {
-        replace: bool,
-        dry_run: bool,
-    },
-    Get(Vec<IpAddr>),
-    Ports,
-    Counters,
-    Guide(Guidance),
-    Reload,
-    Bgp(BgpRequest),
-    Register,
-    Te(TeRequest),
-    Multicast,
-    /// Has another node answer, over the DCN.
-    Remote(NodeId, Box<Request>),
-    Stop,
-    Detach,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum BgpRequest {
-    Summary,
-    /// The neighbour comes with whether to list what it is given, and not what it gave.
-    Paths {
-        within: Option<Prefix>,
-        neighbor: Option<(IpAddr, bool)>,
-        most: u32,
-    },
-    Explain(Prefix),
-    Clear {
-        neighbor: IpAddr,
-        soft: bool,
-    },
-    Leave,
-    Join,
-}
+use crate::source::Source;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -145,6 +94,57 @@ pub struct PortStatus {
     pub xdp: String,
     pub mac: Option<Mac>,
     pub mtu: u32,
+}
+
+/// Whether a port can send.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PortState {
+    Up,
+    Down,
+    /// The plan gives it no link now.
+    Idle,
+}
+
+impl PortState {
+    /// The word that [`PortStatus::state`](PortStatus#structfield.state) has for it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Down => "down",
+            Self::Idle => "idle",
+        }
+    }
+}
+
+impl PortStatus {
+    /// Its state. One that only a later release knows counts as down.
+    pub fn state(&self) -> PortState {
+        let known = [PortState::Up, PortState::Idle];
+        known.into_iter().find(|state| state.name() == self.state).unwrap_or(PortState::Down)
+    }
+}
+
+/// How punctual the protocols' timers have been since the daemon started.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Timers {
+    pub fired: u64,
+    /// Those that were more than [`Self::LATE`] late.
+    pub late: u64,
+    pub total_lateness: Duration,
+    pub max_lateness: Duration,
+}
+
+impl Timers {
+    pub const LATE: Duration = Duration::from_millis(10);
+
+    pub(crate) fn record(&mut self, lateness: Duration) {
+        self.fired += 1;
+        self.late += u64::from(lateness > Self::LATE);
+        self.total_lateness += lateness;
+        self.max_lateness = self.max_lateness.max(lateness);
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -247,4 +247,17 @@ pub struct PathCounters {
     pub packed: bool,
     #[serde(flatten)]
     pub traffic: Traffic,
+}
+
+/// The node that an address is behind, and its network there.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct FarEnd {
+    pub node: NodeId,
+    pub prefix: Prefix,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct PlanStatus {
+    pub serial: u64,
+    pub now: Time,
 }

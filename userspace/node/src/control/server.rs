@@ -15,37 +15,24 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{UnixListener, UnixStream},
-    sync::{Semaphore, mpsc, oneshot},
+    sync::{Semaphore, mpsc},
+    task::yield_now,
     time::timeout,
 };
 use tracing::debug;
 
-use super::{Client, MOST_BULK, MOST_JSON, Message, Request};
-use crate::{Error, Result};
+use super::{calls::Call, client::Client, message::Message, reply::Reply, request::Request};
+use crate::error::{Error, Result};
 
-/// With [`MOST_BULK`], this bounds the memory that clients can take.
-const MOST_CLIENTS: usize = 16;
+/// The most JSON and bulk data in a request. The largest table takes about half the latter.
+const MAX_JSON: usize = 8 << 20;
+const MAX_BULK: usize = 128 << 20;
+/// With [`MAX_BULK`], this bounds the memory that clients can take.
+const MAX_CLIENTS: usize = 16;
 /// How long a client may take to send its request, or to read the answer.
-const PATIENCE: Duration = Duration::from_secs(30);
-
-/// A request, and the way back.
-pub struct Call {
-    pub request: Request,
-    pub bulk: Vec<u8>,
-    pub reply: Reply,
-}
-
-/// Takes an answer, and tells when it has been sent.
-pub struct Reply(oneshot::Sender<(Message, oneshot::Sender<()>)>);
-
-impl Reply {
-    /// The result resolves once the client has the answer, or has gone.
-    pub fn send(self, answer: Message) -> oneshot::Receiver<()> {
-        let (done, sent) = oneshot::channel();
-        let _ = self.0.send((answer, done));
-        sent
-    }
-}
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
+/// So many octets are copied between two turns of the protocols.
+const CHUNK: usize = 256 << 10;
 
 /// The socket's file, which goes when the daemon ends in good order.
 pub struct Listener {
@@ -60,7 +47,7 @@ impl Listener {
             if !existing.file_type().is_socket() {
                 return Err(Error::input("exists, and is not a socket").about(path.display()));
             }
-            if (Client::new(path)).is_listening() {
+            if Client::new(path).is_listening() {
                 return Err(
                     Error::failed("another daemon is listening there").about(path.display())
                 );
@@ -87,13 +74,13 @@ impl Listener {
 
     /// Passes every client's request to `calls`.
     pub async fn serve(&self, calls: mpsc::Sender<Call>) {
-        let places = Arc::new(Semaphore::new(MOST_CLIENTS));
+        let places = Arc::new(Semaphore::new(MAX_CLIENTS));
         while let Ok(place) = Arc::clone(&places).acquire_owned().await {
             match self.socket.accept().await {
                 Ok((stream, _)) => {
                     let calls = calls.clone();
                     tokio::spawn(async move {
-                        if let Err(error) = attend(stream, calls).await {
+                        if let Err(error) = serve_client(stream, calls).await {
                             debug!("a control client: {error}");
                         }
                         drop(place);
@@ -112,17 +99,24 @@ impl Drop for Listener {
     }
 }
 
-async fn attend(mut stream: UnixStream, calls: mpsc::Sender<Call>) -> io::Result<()> {
-    let (answer, _done) = match timeout(PATIENCE, receive(&mut stream)).await?? {
-        Ok((request, bulk)) => {
-            let (reply, answer) = oneshot::channel();
-            let _ = calls.send(Call { request, bulk, reply: Reply(reply) }).await;
-            answer.await.map(|(answer, done)| (answer, Some(done))).map_err(io::Error::other)?
+async fn serve_client(mut stream: UnixStream, calls: mpsc::Sender<Call>) -> io::Result<()> {
+    let (reply, answer) = Reply::channel();
+    match timeout(CLIENT_TIMEOUT, receive(&mut stream)).await?? {
+        // If the daemon is ending, the reply is dropped and the wait below fails.
+        Ok((request, bulk)) => drop(calls.send(Call::new(request, bulk, reply)).await),
+        Err(error) => reply.refuse(error),
+    }
+    let answer = answer.await.map_err(io::Error::other)?;
+    timeout(CLIENT_TIMEOUT, send(&mut stream, &answer.message)).await?
+}
+
+async fn send(stream: &mut UnixStream, message: &Message) -> io::Result<()> {
+    stream.write_all(&message.header()).await?;
+    for chunk in message.json.chunks(CHUNK).chain(message.bulk.chunks(CHUNK)) {
+        stream.write_all(chunk).await?;
+        if chunk.len() == CHUNK {
+            yield_now().await;
         }
-        Err(error) => (Message::answer(Err::<(), _>(error)), None),
-    };
-    for part in [&answer.header()[..], &answer.json, &answer.bulk] {
-        timeout(PATIENCE, stream.write_all(part)).await??;
     }
     Ok(())
 }
@@ -131,13 +125,18 @@ async fn receive(stream: &mut UnixStream) -> io::Result<Result<(Request, Vec<u8>
     let mut header = [0; 8];
     stream.read_exact(&mut header).await?;
     let (json, bulk) = Message::lengths(header);
-    if json > MOST_JSON || bulk > MOST_BULK {
+    if json > MAX_JSON || bulk > MAX_BULK {
         return Ok(Err(Error::input("the request is too long")));
     }
     let mut message = Message { json: vec![0; json], bulk: vec![0; bulk] };
-    stream.read_exact(&mut message.json).await?;
-    stream.read_exact(&mut message.bulk).await?;
-    let request = serde_json::from_slice(&message.json)
-        .map_err(|error| Error::input(format!("the daemon does not know this request: {error}")));
-    Ok(request.map(|request| (request, message.bulk)))
+    for chunk in message.json.chunks_mut(CHUNK).chain(message.bulk.chunks_mut(CHUNK)) {
+        stream.read_exact(chunk).await?;
+        if chunk.len() == CHUNK {
+            yield_now().await;
+        }
+    }
+    Ok(match serde_json::from_slice(&message.json) {
+        Ok(request) => Ok((request, message.bulk)),
+        Err(error) => Err(Error::input(format!("the daemon does not know this request: {error}"))),
+    })
 }

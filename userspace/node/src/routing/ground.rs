@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, net::IpAddr};
 
-use orbway_dataplane::{Action, Dataplane, PortKind};
+use orbway_dataplane::{Action, PortKind, RouteWriter};
 use orbway_kernel::{IfIndex, Neighbour, Reachability};
 use orbway_routes::{Prefix, PrefixTable, Target};
 use orbway_wire::{Mac, Port};
@@ -15,8 +15,8 @@ pub struct Ground {
 }
 
 /// The ground port that has `interface`.
-pub fn ground_port(dataplane: &Dataplane, interface: IfIndex) -> Option<Port> {
-    let mut ground = dataplane.ports().iter().filter(|(_, wired)| wired.kind == PortKind::Ground);
+pub fn ground_port(writer: &RouteWriter, interface: IfIndex) -> Option<Port> {
+    let mut ground = writer.ports().iter().filter(|(_, wired)| wired.kind == PortKind::Ground);
     ground.find(|(_, wired)| wired.interface.index == interface).map(|(&port, _)| port)
 }
 
@@ -51,61 +51,56 @@ impl Ground {
 
     pub fn set_subnets(
         &mut self,
-        dataplane: &Dataplane,
+        writer: &RouteWriter,
         subnets: impl Iterator<Item = (Prefix, IfIndex)>,
     ) {
         self.subnets = PrefixTable::default();
         for (prefix, interface) in subnets {
-            if let Some(port) = ground_port(dataplane, interface) {
+            if let Some(port) = ground_port(writer, interface) {
                 self.subnets.set(prefix, Some(port));
             }
         }
     }
 
     /// Has the kernel resolve the routers among `targets` that it does not know.
-    pub fn solicit(&self, dataplane: &Dataplane, targets: impl IntoIterator<Item = Target>) {
+    pub fn solicit(&self, writer: &RouteWriter, targets: impl IntoIterator<Item = Target>) {
         let routers = targets.into_iter().filter_map(|target| self.router(target));
         for (port, address) in routers.filter(|router| !self.neighbours.contains_key(router)) {
-            solicit(dataplane, port, address);
+            solicit(writer, port, address);
         }
     }
 
     /// Takes in news of a neighbour. True if its MAC address changed.
-    pub fn set_neighbour(&mut self, dataplane: &mut Dataplane, neighbour: Neighbour) -> bool {
-        let Some(port) = ground_port(dataplane, neighbour.interface) else { return false };
+    pub fn set_neighbour(&mut self, writer: &RouteWriter, neighbour: Neighbour) -> bool {
+        let Some(port) = ground_port(writer, neighbour.interface) else { return false };
         // The kernel sees none of XDP's traffic, so it would never notice that a host has gone.
         if let Reachability::Stale(_) = neighbour.state {
-            solicit(dataplane, port, neighbour.address);
+            solicit(writer, port, neighbour.address);
         }
-        self.set_mac(dataplane, (port, neighbour.address), neighbour.state.mac())
+        self.set_mac(writer, (port, neighbour.address), neighbour.state.mac())
     }
 
     /// Takes a list of all neighbours.
-    pub fn set_neighbours(&mut self, dataplane: &mut Dataplane, neighbours: Vec<Neighbour>) {
+    pub fn set_neighbours(&mut self, writer: &RouteWriter, neighbours: Vec<Neighbour>) {
         let mut gone = self.neighbours.clone();
         for neighbour in neighbours {
-            if let Some(port) = ground_port(dataplane, neighbour.interface) {
+            if let Some(port) = ground_port(writer, neighbour.interface) {
                 gone.remove(&(port, neighbour.address));
-                self.set_neighbour(dataplane, neighbour);
+                self.set_neighbour(writer, neighbour);
             }
         }
         for key in gone.into_keys() {
-            self.set_mac(dataplane, key, None);
+            self.set_mac(writer, key, None);
         }
     }
 
-    fn set_mac(
-        &mut self,
-        dataplane: &mut Dataplane,
-        key: (Port, IpAddr),
-        mac: Option<Mac>,
-    ) -> bool {
+    fn set_mac(&mut self, writer: &RouteWriter, key: (Port, IpAddr), mac: Option<Mac>) -> bool {
         let old = match mac {
             Some(mac) => self.neighbours.insert(key, mac),
             None => self.neighbours.remove(&key),
         };
         if old != mac
-            && let Err(error) = dataplane.set_neighbour(key.0, key.1, mac)
+            && let Err(error) = writer.set_neighbour(key.0, key.1, mac)
         {
             debug!("the kernel will forward to {}: {error}", key.1);
         }
@@ -113,9 +108,9 @@ impl Ground {
     }
 }
 
-fn solicit(dataplane: &Dataplane, port: Port, address: IpAddr) {
-    if let Some(wired) = dataplane.ports().get(&port).filter(|wired| wired.interface.running)
-        && let Err(error) = dataplane.netlink().solicit(wired.interface.index, address)
+fn solicit(writer: &RouteWriter, port: Port, address: IpAddr) {
+    if let Some(wired) = writer.ports().get(&port).filter(|wired| wired.interface.running)
+        && let Err(error) = writer.netlink().solicit(wired.interface.index, address)
     {
         debug!("{error}");
     }

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use orbway_dataplane::Dataplane;
+use orbway_dataplane::RouteWriter;
 use orbway_kernel::{Change, IfIndex, Route, RouteKind};
 use orbway_routes::{MAX_TARGETS, Prefix, RouteSet, Target};
 
-use super::{Source, ground::ground_port};
+use super::ground::ground_port;
+use crate::source::Source;
 
 /// For each prefix, its routes in the kernel's order.
 #[derive(Default)]
@@ -29,17 +30,21 @@ fn source_of(route: &Route) -> Source {
 }
 
 impl KernelRoutes {
-    /// Takes a list of all routes. Returns the prefixes whose routes differ from before.
-    pub fn replace(&mut self, routes: Vec<Route>) -> Vec<Prefix> {
-        let old = std::mem::take(&mut self.0);
+    pub fn new(routes: Vec<Route>) -> Self {
+        let mut by_prefix = BTreeMap::new();
         for route in routes.into_iter().filter(Route::is_in_effect) {
-            let same_prefix = self.0.entry(Prefix::covering(route.prefix));
+            let same_prefix = by_prefix.entry(Prefix::covering(route.prefix));
             same_prefix.or_insert_with(|| Vec::with_capacity(1)).push(route);
         }
-        let prefixes: BTreeSet<&Prefix> = old.keys().chain(self.0.keys()).collect();
+        Self(by_prefix)
+    }
+
+    /// The prefixes whose routes differ from those in `old`.
+    pub fn changed_since(&self, old: &Self) -> Vec<Prefix> {
+        let prefixes: BTreeSet<&Prefix> = old.0.keys().chain(self.0.keys()).collect();
         prefixes
             .into_iter()
-            .filter(|&prefix| old.get(prefix) != self.0.get(prefix))
+            .filter(|&prefix| old.0.get(prefix) != self.0.get(prefix))
             .copied()
             .collect()
     }
@@ -77,7 +82,7 @@ impl KernelRoutes {
     }
 
     /// Where the kernel sends `prefix`, if by a route of the kind `source`.
-    pub fn target(&self, dataplane: &Dataplane, source: Source, prefix: Prefix) -> Option<Target> {
+    pub fn target(&self, writer: &RouteWriter, source: Source, prefix: Prefix) -> Option<Target> {
         let routes = self.0.get(&prefix)?;
         let best =
             routes.iter().min_by_key(|route| (route.kind != RouteKind::Local, route.metric))?;
@@ -85,7 +90,7 @@ impl KernelRoutes {
             RouteKind::Local => Target::Local,
             RouteKind::Blackhole => Target::Blackhole,
             RouteKind::Unicast { interface, gateway } if best.mtu.is_none() => {
-                match (ground_port(dataplane, interface), gateway) {
+                match (ground_port(writer, interface), gateway) {
                     (Some(port), Some(address)) => Target::Via { address, port: Some(port) },
                     (Some(port), None) => Target::OnLink(port),
                     (None, _) => Target::Kernel,
@@ -97,10 +102,10 @@ impl KernelRoutes {
 
     /// Every route of the kind `source`. Those that would take more than half of the next-hop
     /// slots are left to the kernel.
-    pub fn all(&self, dataplane: &Dataplane, source: Source) -> RouteSet {
+    pub fn all(&self, writer: &RouteWriter, source: Source) -> RouteSet {
         let mut routes = RouteSet::default();
         for &prefix in self.0.keys() {
-            let Some(target) = self.target(dataplane, source, prefix) else { continue };
+            let Some(target) = self.target(writer, source, prefix) else { continue };
             let known = routes.targets();
             let fits = known.len() < MAX_TARGETS / 2 || known.contains(&target);
             // That keeps the set well within its limit.

@@ -7,14 +7,14 @@
 
 use std::collections::HashMap;
 
-use orbway_dataplane::{Dataplane, HOST_XDP_INTERFACE, PortKind};
+use orbway_dataplane::{HOST_XDP_INTERFACE, PortKind, RouteWriter};
 use orbway_kernel::{MAIN_TABLE, Netlink, Route, RouteKind, Rule, RuleMatch};
 use orbway_routes::{Prefix, Target};
 use orbway_wire::ip::Family;
 use tracing::warn;
 
-use super::{ground::Ground, rib::Rib};
-use crate::Result;
+use super::{ground::Ground, table::Table};
+use crate::error::Result;
 
 const PROTOCOL: u8 = 79;
 const CATCH_ALL_TABLE: u32 = 7979;
@@ -43,11 +43,10 @@ pub fn is_ours(route: &Route) -> bool {
 
 pub fn withdraw(netlink: &Netlink) -> Result<()> {
     FAMILIES.into_iter().try_for_each(|family| set_rules(netlink, family, false))?;
-    let routes = netlink.routes()?;
-    Ok(routes
-        .iter()
-        .filter(|route| is_ours(route))
-        .try_for_each(|route| netlink.delete_route(route))?)
+    for route in netlink.routes()?.into_iter().filter(is_ours) {
+        netlink.delete_route(&route)?;
+    }
+    Ok(())
 }
 
 fn set_rules(netlink: &Netlink, family: Family, present: bool) -> orbway_kernel::Result<()> {
@@ -65,6 +64,7 @@ fn route(prefix: Prefix, kind: RouteKind) -> Route {
     Route { protocol: PROTOCOL, metric: METRIC, ..Route::new(prefix.net(), kind) }
 }
 
+#[derive(Default)]
 pub struct Mirror {
     limit: usize,
     started: bool,
@@ -82,20 +82,20 @@ impl Mirror {
     }
 
     /// A table that hovers around the limit does not switch to and fro.
-    fn wants_catch_all(&self, rib: &Rib, family: Family) -> bool {
-        rib.our_count(family) > self.limit / if self.catch_all[family as usize] { 2 } else { 1 }
+    fn wants_catch_all(&self, table: &Table, family: Family) -> bool {
+        table.our_count(family) > self.limit / if self.catch_all[family as usize] { 2 } else { 1 }
     }
 
     /// Follows a change at `prefix`.
-    pub fn update(&mut self, dataplane: &Dataplane, rib: &Rib, ground: &Ground, prefix: Prefix) {
+    pub fn update(&mut self, writer: &RouteWriter, table: &Table, ground: &Ground, prefix: Prefix) {
         let catch_all = self.catch_all[prefix.family() as usize];
-        if self.wants_catch_all(rib, prefix.family()) != catch_all {
-            self.reconcile(dataplane, rib, ground, None);
+        if self.wants_catch_all(table, prefix.family()) != catch_all {
+            self.reconcile(writer, table, ground, None);
         } else if self.started && !catch_all {
-            let kind = rib.our_target(prefix).and_then(|target| kind(dataplane, ground, target));
+            let kind = table.our_target(prefix).and_then(|target| kind(writer, ground, target));
             report(match kind {
-                Some(kind) => dataplane.netlink().add_route(&route(prefix, kind)),
-                None => dataplane.netlink().delete_route(&route(prefix, RouteKind::Other)),
+                Some(kind) => writer.netlink().add_route(&route(prefix, kind)),
+                None => writer.netlink().delete_route(&route(prefix, RouteKind::Other)),
             });
         }
     }
@@ -103,15 +103,15 @@ impl Mirror {
     /// Makes the kernel's copy right. `present` is that copy, if the caller has just read it.
     pub fn reconcile(
         &mut self,
-        dataplane: &Dataplane,
-        rib: &Rib,
+        writer: &RouteWriter,
+        table: &Table,
         ground: &Ground,
         present: Option<Vec<Route>>,
     ) {
         if !self.started {
             return;
         }
-        let netlink = dataplane.netlink();
+        let netlink = writer.netlink();
         let present = match present.map_or_else(|| netlink.routes(), Ok) {
             Ok(routes) => routes.into_iter().filter(is_ours),
             Err(error) => return report(Err(error)),
@@ -120,13 +120,13 @@ impl Mirror {
             present.map(|route| ((route.table, route.prefix), route)).collect();
         let mut outcome = Ok(());
         for family in FAMILIES {
-            let catch_all = self.wants_catch_all(rib, family);
+            let catch_all = self.wants_catch_all(table, family);
             self.catch_all[family as usize] = catch_all;
             let wanted: Vec<Route> = if catch_all {
-                catch_all_route(dataplane, family).into_iter().collect()
+                catch_all_route(writer, family).into_iter().collect()
             } else {
-                let copy = |(prefix, target)| Some(route(prefix, kind(dataplane, ground, target)?));
-                rib.our_routes(family).filter_map(copy).collect()
+                let copy = |(prefix, target)| Some(route(prefix, kind(writer, ground, target)?));
+                table.our_routes(family).filter_map(copy).collect()
             };
             // New routes go in before old ones go out, so that own traffic always has one.
             for route in wanted {
@@ -136,9 +136,10 @@ impl Mirror {
             }
             outcome = outcome.and(set_rules(netlink, family, catch_all));
         }
-        report(
-            surplus.values().fold(outcome, |so_far, route| so_far.and(netlink.delete_route(route))),
-        );
+        for route in surplus.values() {
+            outcome = outcome.and(netlink.delete_route(route));
+        }
+        report(outcome);
     }
 }
 
@@ -148,29 +149,28 @@ fn report(outcome: orbway_kernel::Result<()>) {
     }
 }
 
-fn by_host_interface(dataplane: &Dataplane) -> Option<RouteKind> {
-    Some(RouteKind::Unicast { interface: dataplane.host_interface()?.index, gateway: None })
+fn by_host_interface(writer: &RouteWriter) -> Option<RouteKind> {
+    Some(RouteKind::Unicast { interface: writer.host_interface()?, gateway: None })
 }
 
-fn kind(dataplane: &Dataplane, ground: &Ground, target: Target) -> Option<RouteKind> {
+fn kind(writer: &RouteWriter, ground: &Ground, target: Target) -> Option<RouteKind> {
     match target {
         Target::Blackhole => Some(RouteKind::Blackhole),
         Target::Via { .. } => {
             let (port, router) = ground.router(target)?;
-            let interface = &dataplane.ports().get(&port)?.interface;
+            let interface = &writer.ports().get(&port)?.interface;
             interface
                 .up
                 .then_some(RouteKind::Unicast { interface: interface.index, gateway: Some(router) })
         }
-        _ => by_host_interface(dataplane),
+        _ => by_host_interface(writer),
     }
 }
 
 /// It has the least MTU of any way out, since XDP cannot fragment what comes by it.
-fn catch_all_route(dataplane: &Dataplane, family: Family) -> Option<Route> {
-    let ground = dataplane.ports().values().filter(|wired| wired.kind == PortKind::Ground);
-    let mtu =
-        ground.map(|wired| wired.interface.mtu).chain([dataplane.spec().ip_mtu().into()]).min();
-    let everything = route(Prefix::everything(family), by_host_interface(dataplane)?);
+fn catch_all_route(writer: &RouteWriter, family: Family) -> Option<Route> {
+    let ground = writer.ports().values().filter(|wired| wired.kind == PortKind::Ground);
+    let mtu = ground.map(|wired| wired.interface.mtu).chain([writer.ip_mtu().into()]).min();
+    let everything = route(Prefix::everything(family), by_host_interface(writer)?);
     Some(Route { table: CATCH_ALL_TABLE, mtu, ..everything })
 }

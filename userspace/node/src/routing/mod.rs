@@ -1,91 +1,90 @@
 //! IP routing: choosing among sources, following the kernel, and telling it of our routes.
+//!
+//! A method that changes routes takes a `writer`: the node's
+//! [`Dataplane`](orbway_dataplane::Dataplane), or that one's [`RouteWriter`].
 
 mod ground;
 mod kernel;
 mod mirror;
 mod rib;
+mod table;
+mod view;
 
 use std::net::IpAddr;
 
 use orbway_bgp::Reach;
-use orbway_dataplane::Dataplane;
-use orbway_kernel::{Event, Neighbour, Netlink, Route};
+use orbway_dataplane::{NodeSpec, RouteWriter};
+use orbway_kernel::{Event, Netlink, Route};
 use orbway_routes::{Prefix, RouteSet, Target};
 use orbway_wire::Port;
 use tracing::warn;
 
-pub use self::rib::Source;
-use self::{ground::Ground, kernel::KernelRoutes, mirror::Mirror, rib::Rib};
-use crate::{Error, Result, control::Loaded};
+use self::{ground::Ground, kernel::KernelRoutes, mirror::Mirror, rib::Rib, table::Table};
+pub(crate) use self::{rib::Edit, view::View};
+pub use crate::source::Source;
+use crate::{
+    control::Loaded,
+    entry,
+    error::{Error, Result},
+};
 
 /// More changes than this are applied by compiling a new FIB.
-const MOST_INCREMENTAL: usize = 10_000;
+const MAX_INCREMENTAL: usize = 10_000;
 
 /// A gateway's routes from every source.
 pub struct Routing {
     rib: Rib,
     ground: Ground,
-    kernel: KernelRoutes,
     mirror: Mirror,
-    /// Counts the changes of routes that next hops are reached by.
-    pub(crate) generation: u64,
+    view: View,
+}
+
+impl Default for Routing {
+    fn default() -> Self {
+        Self::new(0)
+    }
 }
 
 impl Routing {
     /// No routes yet. Up to `kernel_routes` of each family will be copied to the kernel.
     pub fn new(kernel_routes: usize) -> Self {
-        Self {
-            rib: Rib::default(),
-            ground: Ground::default(),
-            kernel: KernelRoutes::default(),
-            mirror: Mirror::new(kernel_routes),
-            generation: 0,
-        }
+        let rib = Rib::default();
+        let view = View { table: rib.table.clone(), ..View::default() };
+        Self { rib, ground: Ground::default(), mirror: Mirror::new(kernel_routes), view }
+    }
+
+    pub(crate) fn view(&self) -> &View {
+        &self.view
     }
 
     /// The target that `source` has for exactly `prefix`.
     pub fn get(&self, source: Source, prefix: Prefix) -> Option<Target> {
-        self.rib.get(source, prefix)
+        self.rib.table.read().get(source, prefix)
     }
 
     /// The route in use for `address`.
     pub fn lookup(&self, address: IpAddr) -> Option<(Prefix, Source, Target)> {
-        self.rib.lookup(address)
+        self.view.lookup(address)
     }
 
     /// The ground port that packets to `address` leave by, if they do.
     pub fn ground_port(&self, address: IpAddr) -> Option<Port> {
-        match self.lookup(address)?.2 {
-            Target::OnLink(port) | Target::Via { port: Some(port), .. } => Some(port),
-            Target::Via { address, .. } => match self.reach(address)?.target {
-                Target::Via { port, .. } => port,
-                _ => None,
-            },
-            _ => None,
-        }
+        self.view.ground_port(address)
     }
 
     /// How a BGP next hop is reached. XDP must be able to send there.
     pub fn reach(&self, address: IpAddr) -> Option<Reach> {
-        let (prefix, source, target) = self.rib.interior(address)?;
-        let cost = self.kernel.metric(prefix).filter(|_| source == Source::Kernel).unwrap_or(0);
-        match target {
-            Target::OnLink(port) => {
-                Some(Reach { target: Target::Via { address, port: Some(port) }, cost })
-            }
-            Target::Local | Target::Kernel => None,
-            target => Some(Reach { target, cost }),
-        }
+        self.view.reach(address)
     }
 
     /// How many routes `source` has.
     pub fn count(&self, source: Source) -> usize {
-        self.rib.count(source)
+        self.view.count(source)
     }
 
     /// The routes of `source`: all, or only those that are, or are not, in use.
     pub fn routes(&self, source: Source, selected: Option<bool>) -> RouteSet {
-        self.rib.routes(source, selected)
+        self.rib.table.read().routes(source, selected)
     }
 
     /// Refuses a router that is on none of the ground links.
@@ -98,133 +97,182 @@ impl Routing {
         }
     }
 
+    /// Refuses a node that takes no routes, and targets that its routes cannot have.
+    pub(crate) fn check_targets(&self, spec: &NodeSpec, targets: &[Target]) -> Result<()> {
+        entry::check_gateway(spec).map_err(Error::Input)?;
+        for &target in targets {
+            entry::check_target(spec, target).map_err(Error::Input)?;
+            self.check_reachable(target)?;
+        }
+        Ok(())
+    }
+
     /// Sets or withdraws one source's route.
     pub fn set(
         &mut self,
-        dataplane: &mut Dataplane,
+        writer: &impl AsRef<RouteWriter>,
         source: Source,
         prefix: Prefix,
         target: Option<Target>,
     ) -> Result<()> {
-        if self.get(source, prefix) == target {
+        let writer = writer.as_ref();
+        if !self.rib.set(writer, &self.ground, source, prefix, target)? {
             return Ok(());
         }
-        self.generation += u64::from(!source.is_bgp());
-        self.rib.set(dataplane, &self.ground, source, prefix, target)?;
+        if !source.is_bgp() {
+            self.view.advance_generation();
+        }
         if source.is_ours() {
-            self.mirror.update(dataplane, &self.rib, &self.ground, prefix);
-            self.ground.solicit(dataplane, target);
+            self.mirror.update(writer, &self.rib.table.read(), &self.ground, prefix);
+            self.ground.solicit(writer, target);
         }
         Ok(())
     }
 
     /// What [`Self::load`] would change, if the result is within the limits.
     pub fn preview(&self, source: Source, routes: &RouteSet, replace: bool) -> Result<Loaded> {
-        self.rib.preview(source, routes, replace)
+        self.rib.table.read().preview(source, routes, replace)
     }
 
     /// Adds `routes` to those of `source`, or with `replace` puts them in their place, all in one
     /// step. `commit` gets the source's new routes before any packet does, and may refuse.
     pub fn load(
         &mut self,
-        dataplane: &mut Dataplane,
+        writer: &impl AsRef<RouteWriter>,
         source: Source,
         routes: &RouteSet,
         replace: bool,
         commit: impl FnOnce(RouteSet) -> Result<()>,
     ) -> Result<()> {
-        self.generation += u64::from(!source.is_bgp());
-        self.rib.load(dataplane, &self.ground, source, routes, replace, commit)?;
-        self.mirror.reconcile(dataplane, &self.rib, &self.ground, None);
-        self.ground.solicit(dataplane, routes.targets().iter().copied());
+        let cleared: &[Source] = if replace { &[source] } else { &[] };
+        let edit = Edit { routes, add_to: Some(source), remove_from: &[] };
+        self.rebuild(writer.as_ref(), cleared, &[edit], |table| commit(table.routes(source, None)))
+    }
+
+    /// Empties the `cleared` sources and makes `edits`, all in one step or not at all.
+    pub(crate) fn edit(
+        &mut self,
+        writer: &RouteWriter,
+        cleared: &[Source],
+        edits: &[Edit<'_>],
+    ) -> Result<()> {
+        self.rebuild(writer, cleared, edits, |_| Ok(()))
+    }
+
+    fn rebuild(
+        &mut self,
+        writer: &RouteWriter,
+        cleared: &[Source],
+        edits: &[Edit<'_>],
+        commit: impl FnOnce(&Table) -> Result<()>,
+    ) -> Result<()> {
+        self.rib.rebuild(writer, &self.ground, cleared, edits, commit)?;
+        self.view.advance_generation();
+        self.reconcile_mirror(writer, None);
+        self.solicit_routers(writer);
         Ok(())
     }
 
+    fn reconcile_mirror(&mut self, writer: &RouteWriter, present: Option<Vec<Route>>) {
+        self.mirror.reconcile(writer, &self.rib.table.read(), &self.ground, present);
+    }
+
     /// Starts copying our routes to the kernel, once the programs that they lead to are attached.
-    pub fn start_mirror(&mut self, dataplane: &Dataplane) {
+    pub fn start_mirror(&mut self, writer: &impl AsRef<RouteWriter>) {
         self.mirror.start();
-        self.mirror.reconcile(dataplane, &self.rib, &self.ground, None);
-        self.solicit_routers(dataplane);
+        self.reconcile_mirror(writer.as_ref(), None);
+        self.solicit_routers(writer);
     }
 
     /// Asks again for the routers that have not answered.
-    pub fn solicit_routers(&self, dataplane: &Dataplane) {
-        self.ground.solicit(dataplane, self.rib.targets());
+    pub fn solicit_routers(&self, writer: &impl AsRef<RouteWriter>) {
+        self.ground.solicit(writer.as_ref(), self.rib.targets());
     }
 
     /// Reads all of the kernel's routes and neighbours.
-    pub fn reread(&mut self, dataplane: &mut Dataplane) -> Result<()> {
-        let (routes, neighbours) =
-            (dataplane.netlink().routes()?, dataplane.netlink().neighbours()?);
+    pub fn reread(&mut self, writer: &impl AsRef<RouteWriter>) -> Result<()> {
+        let writer = writer.as_ref();
+        let routes = writer.netlink().routes()?;
+        let neighbours = writer.netlink().neighbours()?;
         let (ours, theirs): (Vec<Route>, Vec<Route>) =
             routes.into_iter().partition(mirror::is_ours);
-        self.ground.set_neighbours(dataplane, neighbours);
-        let changed = self.kernel.replace(theirs);
-        self.select_kernel_routes(dataplane, &changed, true)?;
-        self.mirror.reconcile(dataplane, &self.rib, &self.ground, Some(ours));
+        self.ground.set_neighbours(writer, neighbours);
+        let old = self.view.kernel.replace(KernelRoutes::new(theirs));
+        let changed = self.view.kernel.read().changed_since(&old);
+        self.reread_subnets(writer);
+        self.select_kernel_routes(writer, &changed)?;
+        self.reconcile_mirror(writer, Some(ours));
         Ok(())
     }
 
     /// Takes in changes from the kernel. False if they leave doubt, which [`Self::reread`] settles.
-    pub fn follow(&mut self, dataplane: &mut Dataplane, events: Vec<Event>) -> Result<bool> {
-        let (mut changed, mut subnets_changed) = (Vec::new(), false);
+    pub fn follow(&mut self, writer: &impl AsRef<RouteWriter>, events: Vec<Event>) -> Result<bool> {
+        let writer = writer.as_ref();
+        let mut changed = Vec::new();
+        let mut subnets_changed = false;
+        let mut is_certain = true;
         for event in events {
             match event {
-                Event::Neighbour(neighbour) => self.follow_neighbour(dataplane, neighbour),
+                Event::Neighbour(neighbour) => {
+                    if self.ground.set_neighbour(writer, neighbour) {
+                        self.rib.resolve_routers(writer, &self.ground, Some(neighbour.address));
+                    }
+                }
                 Event::Route(_, route) if mirror::is_ours(&route) || !route.is_in_effect() => {}
-                Event::Route(change, route) if self.kernel.apply(change, route) => {
+                Event::Route(change, route) if self.view.kernel.write().apply(change, route) => {
                     subnets_changed |= kernel::subnet(&route).is_some();
                     changed.push(Prefix::covering(route.prefix));
                 }
                 Event::Route(..) | Event::Reread => {
-                    self.select_kernel_routes(dataplane, &changed, subnets_changed)?;
-                    return Ok(false);
+                    is_certain = false;
+                    break;
                 }
             }
         }
-        self.select_kernel_routes(dataplane, &changed, subnets_changed)?;
         if subnets_changed {
-            self.mirror.reconcile(dataplane, &self.rib, &self.ground, None);
+            self.reread_subnets(writer);
         }
-        Ok(true)
+        self.select_kernel_routes(writer, &changed)?;
+        if subnets_changed && is_certain {
+            self.reconcile_mirror(writer, None);
+        }
+        Ok(is_certain)
     }
 
-    fn follow_neighbour(&mut self, dataplane: &mut Dataplane, neighbour: Neighbour) {
-        if self.ground.set_neighbour(dataplane, neighbour) {
-            self.rib.resolve_routers(dataplane, &self.ground, Some(neighbour.address));
-        }
+    fn reread_subnets(&mut self, writer: &RouteWriter) {
+        self.ground.set_subnets(writer, self.view.kernel.read().subnets());
+        self.rib.resolve_routers(writer, &self.ground, None);
     }
 
     /// Offers the RIB what the kernel now has for the `changed` prefixes.
-    fn select_kernel_routes(
-        &mut self,
-        dataplane: &mut Dataplane,
-        changed: &[Prefix],
-        subnets_changed: bool,
-    ) -> Result<()> {
-        self.generation += changed.len() as u64;
-        if subnets_changed {
-            self.ground.set_subnets(dataplane, self.kernel.subnets());
-            self.rib.resolve_routers(dataplane, &self.ground, None);
-        }
-        for source in [Source::Local, Source::Connected, Source::Kernel] {
-            if changed.len() > MOST_INCREMENTAL {
-                let routes = self.kernel.all(dataplane, source);
-                self.rib.load(dataplane, &self.ground, source, &routes, true, |_| Ok(()))?;
-                continue;
-            }
-            for &prefix in changed {
-                let target = self.kernel.target(dataplane, source, prefix);
-                let set = |rib: &mut Rib, dataplane: &mut Dataplane, target| {
-                    rib.set(dataplane, &self.ground, source, prefix, target)
-                };
-                // With no next-hop slot left, the kernel can still forward by its own route.
-                if let Err(error) = set(&mut self.rib, dataplane, target)
-                    .or_else(|_| set(&mut self.rib, dataplane, target.and(Some(Target::Kernel))))
-                {
-                    warn!("the kernel's route {prefix} is not followed: {error}");
+    fn select_kernel_routes(&mut self, writer: &RouteWriter, changed: &[Prefix]) -> Result<()> {
+        const SOURCES: [Source; 3] = [Source::Local, Source::Connected, Source::Kernel];
+        let kernel = self.view.kernel.read();
+        if changed.len() > MAX_INCREMENTAL {
+            let sets = SOURCES.map(|source| (source, kernel.all(writer, source)));
+            let edits = sets.each_ref().map(|(source, routes)| Edit {
+                routes,
+                add_to: Some(*source),
+                remove_from: &[],
+            });
+            self.rib.rebuild(writer, &self.ground, &SOURCES, &edits, |_| Ok(()))?;
+        } else {
+            for source in SOURCES {
+                for &prefix in changed {
+                    let target = kernel.target(writer, source, prefix);
+                    let mut set =
+                        |target| self.rib.set(writer, &self.ground, source, prefix, target);
+                    // With no next-hop slot left, the kernel can still forward by its own route.
+                    if let Err(error) =
+                        set(target).or_else(|_| set(target.and(Some(Target::Kernel))))
+                    {
+                        warn!("the kernel's route {prefix} is not followed: {error}");
+                    }
                 }
             }
+        }
+        if !changed.is_empty() {
+            self.view.advance_generation();
         }
         Ok(())
     }

@@ -23,7 +23,8 @@ fn present(word: u64) -> Option<u64> {
 impl Plan {
     /// The plan as nodes pass it on.
     pub fn encode(&self) -> Vec<u8> {
-        let (mut out, mut list) = (vec![VERSION], Vec::new());
+        let mut out = vec![VERSION];
+        let mut list = Vec::new();
         let offset = |time: Time| time.0 - self.start.0;
         for word in [self.serial, self.start.0, self.end.map_or(ABSENT, |end| end.0)] {
             out.put_u64(word);
@@ -48,9 +49,11 @@ impl Plan {
         if bytes.try_get_u8()? != VERSION {
             return Err(Fault::Version);
         }
-        let (serial, start, end) =
-            (bytes.try_get_u64()?, bytes.try_get_u64()?, bytes.try_get_u64()?);
-        let (mut list, most) = (Vec::new(), (Self::MOST_CONTACTS + 1) * CONTACT_LEN);
+        let serial = bytes.try_get_u64()?;
+        let start = bytes.try_get_u64()?;
+        let end = bytes.try_get_u64()?;
+        let mut list = Vec::new();
+        let most = (Self::MAX_CONTACTS + 1) * CONTACT_LEN;
         ZlibDecoder::new(bytes)
             .take(most as u64)
             .read_to_end(&mut list)
@@ -63,7 +66,7 @@ impl Plan {
                 to: endpoint(bytes)?,
                 start: time(bytes.try_get_u64()?),
                 end: present(bytes.try_get_u64()?).map(time),
-                rate: present(bytes.try_get_u64()?).map(|rate| Rate(rate.min(Rate::MOST.0))),
+                rate: present(bytes.try_get_u64()?).map(|rate| Rate(rate.min(Rate::MAX.0))),
                 delay: Duration::from_micros(bytes.try_get_u32()?.into()),
                 is_one_way: bytes.try_get_u8()? != 0,
             })

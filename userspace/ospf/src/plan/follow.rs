@@ -40,7 +40,8 @@ impl Ospf {
 
     /// Gives each port its duty, and declares the planned links that do not work.
     pub(crate) fn follow_plan(&mut self, now: Instant) {
-        let (time, node) = (self.clock.time(now), self.node);
+        let time = self.clock.time(now);
+        let node = self.node;
         let own = self
             .plan
             .in_force(time)
@@ -66,7 +67,9 @@ impl Ospf {
                 }
                 (Some(contact), _) => {
                     interface.has_worked = false;
-                    (interface.hello_at, interface.heard_at, interface.listed_at) = (now, now, now);
+                    interface.hello_at = now;
+                    interface.heard_at = now;
+                    interface.listed_at = now;
                     interface.neighbor.take_if(|old| old.address != far(contact).address());
                     Duty::Linked(contact, now)
                 }

@@ -49,7 +49,9 @@ pub fn parse(
     now: Time,
     calendar: Calendar<'_>,
 ) -> Result<Vec<Contact>, (usize, String)> {
-    let (mut contacts, mut ranges, mut reference) = (Vec::<Contact>::new(), Vec::new(), now);
+    let mut contacts = Vec::<Contact>::new();
+    let mut ranges = Vec::new();
+    let mut reference = now;
     for (line, words) in (1..).zip(text.lines().flat_map(|line| line.split('\r'))) {
         let words: Vec<&str> =
             words.split('#').next().unwrap_or_default().split_whitespace().collect();
@@ -68,10 +70,12 @@ pub fn parse(
                 ref confidence @ ..,
             ] if confidence.len() < 2 => {
                 let node = |word: &str| word.parse::<NodeId>().map_err(|error| error.to_string());
-                let (nodes, start) = ([node(from)?, node(to)?], time(start, reference, calendar)?);
+                let nodes = [node(from)?, node(to)?];
+                let start = time(start, reference, calendar)?;
                 let end = (end != "0").then(|| time(end, reference, calendar)).transpose()?;
-                let (amount, mut delay) = (number(amount)?, Duration::ZERO);
-                let rate = Rate(((amount / 125.0).round() as u64).clamp(1, Rate::MOST.0));
+                let amount = number(amount)?;
+                let mut delay = Duration::ZERO;
+                let rate = Rate(((amount / 125.0).round() as u64).clamp(1, Rate::MAX.0));
                 if kind == "range" {
                     delay = Duration::from_secs_f64(amount);
                 }
@@ -85,9 +89,10 @@ pub fn parse(
                     rate,
                     delay,
                 }));
-                match list.len() <= Plan::MOST_CONTACTS {
-                    true => Ok(()),
-                    false => Err(format!("a plan has at most {} contacts", Plan::MOST_CONTACTS)),
+                if list.len() <= Plan::MAX_CONTACTS {
+                    Ok(())
+                } else {
+                    Err(format!("a plan has at most {} contacts", Plan::MAX_CONTACTS))
                 }
             }
             ["a", "contact" | "range", ..] => {

@@ -112,8 +112,11 @@ pub struct BadPlan {
 
 impl Plan {
     /// The most contacts in a plan.
-    pub const MOST_CONTACTS: usize = 100_000;
-    const LONGEST_DELAY: Duration = Duration::from_secs(3600);
+    pub const MAX_CONTACTS: usize = 100_000;
+    /// The earlier name of [`Self::MAX_CONTACTS`].
+    #[deprecated(note = "renamed to `MAX_CONTACTS`")]
+    pub const MOST_CONTACTS: usize = Self::MAX_CONTACTS;
+    const MAX_DELAY: Duration = Duration::from_secs(3600);
 
     /// The plan that is in force from `start`, until `end` or else until all its contacts have ended.
     pub fn new(
@@ -123,10 +126,10 @@ impl Plan {
         contacts: Vec<Contact>,
     ) -> Result<Self, BadPlan> {
         let refuse = |contact, cause: String| Err(BadPlan { contact, cause });
-        if contacts.len() > Self::MOST_CONTACTS {
+        if contacts.len() > Self::MAX_CONTACTS {
             return refuse(
-                Self::MOST_CONTACTS,
-                format!("a plan has at most {} contacts", Self::MOST_CONTACTS),
+                Self::MAX_CONTACTS,
+                format!("a plan has at most {} contacts", Self::MAX_CONTACTS),
             );
         }
         // By port, and by whether it sends or receives.
@@ -139,7 +142,7 @@ impl Plan {
                     index,
                     "a contact must end after it begins, and begin with the plan or later".into(),
                 );
-            } else if contact.delay > Self::LONGEST_DELAY {
+            } else if contact.delay > Self::MAX_DELAY {
                 return refuse(index, "a delay is at most an hour".into());
             }
             for key in contact.directions().flat_map(|way| [(way.from, true), (way.to, false)]) {

@@ -116,7 +116,9 @@ impl<'a> Collector<'a> {
                 let describe = |route: &Route| {
                     self.targets[usize::from(route.target)].describe(&self.reader.peers)
                 };
-                let (prefix, here, there) = (best.prefix, describe(rival), describe(best));
+                let prefix = best.prefix;
+                let here = describe(rival);
+                let there = describe(best);
                 return Err(rival.place.error(format!(
                     "{prefix} has two targets: {here} here, and {there} on {}",
                     best.place

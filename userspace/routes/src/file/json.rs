@@ -21,7 +21,7 @@ use super::{
 };
 use crate::Prefix;
 
-const LONGEST_ROUTE: usize = 1 << 20;
+const MAX_ROUTE: usize = 1 << 20;
 
 #[derive(Default)]
 struct Position {
@@ -49,9 +49,10 @@ impl<R: Read> Read for Counting<'_, R> {
             position.is_between.update(|is_between| is_between && byte.is_ascii_whitespace());
         }
         position.since_last_route.update(|bytes| bytes + length);
-        match position.since_last_route.get() <= LONGEST_ROUTE {
-            true => Ok(length),
-            false => Err(io::Error::other("more than 1 MiB holds no route")),
+        if position.since_last_route.get() <= MAX_ROUTE {
+            Ok(length)
+        } else {
+            Err(io::Error::other("more than 1 MiB holds no route"))
         }
     }
 }
@@ -109,7 +110,8 @@ impl<'de> Visitor<'de> for &mut Document<'_, '_> {
 
     /// An object holds the list, or maps prefixes to targets, or is one route.
     fn visit_map<A: MapAccess<'de>>(self, mut object: A) -> Result<(), A::Error> {
-        let (mut rest, mut has_routes) = (Map::new(), false);
+        let mut rest = Map::new();
+        let mut has_routes = false;
         while let Some(key) = object.next_key::<String>()? {
             if key == "routes" || key == "prefixes" {
                 object.next_value_seed(&mut *self)?;

@@ -12,8 +12,8 @@ use super::{
 };
 use crate::Prefix;
 
-const LONGEST_LINE: usize = 1 << 16;
-const MOST_TITLES: usize = 5;
+const MAX_LINE: usize = 1 << 16;
+const MAX_TITLES: usize = 5;
 
 /// Splits at LF, CRLF and CR.
 struct Lines<R> {
@@ -32,11 +32,12 @@ impl<R: BufRead> Lines<R> {
                 continue;
             }
             let end = buffer.iter().position(|byte| b"\r\n".contains(byte));
-            let (taken, is_last) = (end.unwrap_or(buffer.len()), buffer.is_empty());
+            let taken = end.unwrap_or(buffer.len());
+            let is_last = buffer.is_empty();
             line.extend(&buffer[..taken]);
             self.after_cr = buffer.get(taken) == Some(&b'\r');
             self.input.consume(taken + usize::from(end.is_some()));
-            if line.len() > LONGEST_LINE {
+            if line.len() > MAX_LINE {
                 return Err(io::Error::other("the line is longer than the limit of 64 KiB"));
             } else if end.is_some() || is_last {
                 return Ok(end.is_some());
@@ -83,7 +84,8 @@ struct Parser {
 }
 
 pub fn read(input: impl BufRead, routes: &mut Collector<'_>) -> Result<(), ReadError> {
-    let (mut lines, mut bytes) = (Lines { input, after_cr: false }, Vec::new());
+    let mut lines = Lines { input, after_cr: false };
+    let mut bytes = Vec::new();
     let mut parser = Parser::default();
     for number in 1..u32::MAX {
         let place = Place::Line(number);
@@ -165,7 +167,7 @@ impl Parser {
             }
             None if routes.is_empty()
                 && self.header.is_none()
-                && self.titles.len() < MOST_TITLES =>
+                && self.titles.len() < MAX_TITLES =>
             {
                 self.titles.push((place, line.into()));
                 routes.skip("title lines");

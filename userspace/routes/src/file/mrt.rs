@@ -24,9 +24,9 @@ use super::{
 use crate::{Prefix, Target};
 
 const HEADER_LEN: usize = 12;
-const LONGEST_RECORD: u32 = 16 << 20;
+const MAX_RECORD: u32 = 16 << 20;
 /// Twice what the largest route collectors hold.
-const MOST_PATHS: usize = 1 << 27;
+const MAX_PATHS: usize = 1 << 27;
 
 type Checked<T> = Result<T, String>;
 
@@ -56,7 +56,8 @@ struct Table {
 }
 
 pub fn read(mut input: impl BufRead, routes: &mut Collector<'_>) -> Result<(), ReadError> {
-    let (mut table, mut bytes) = (Table::default(), Vec::new());
+    let mut table = Table::default();
+    let mut bytes = Vec::new();
     routes.is_marked = true;
     for record in 1..u32::MAX {
         table.record = record;
@@ -92,7 +93,7 @@ fn next_record(input: &mut impl Read, bytes: &mut Vec<u8>) -> Checked<bool> {
     read(HEADER_LEN as u64, bytes)?;
     let Some(&length) = bytes.last_chunk() else { return Ok(false) };
     match u32::from_be_bytes(length) {
-        length @ ..=LONGEST_RECORD => read(length.into(), bytes).map(|()| true),
+        length @ ..=MAX_RECORD => read(length.into(), bytes).map(|()| true),
         length => Err(format!("the file is damaged: a record cannot be {length} octets long")),
     }
 }
@@ -140,7 +141,9 @@ impl Table {
                     && change.new_state != BgpState::Established
                 {
                     let session = self.sessions.remove(&change.peer_ip);
-                    session.into_iter().for_each(|session| self.is_over[session as usize] = true);
+                    if let Some(session) = session {
+                        self.is_over[session as usize] = true;
+                    }
                 }
             }
             MrtMessage::Bgp4Mp(Bgp4MpEnum::Message(message)) => {
@@ -172,13 +175,13 @@ impl Table {
             return Err(format!("the record is malformed: {warning}"));
         }
         let unicast = |nlri: &&Nlri| nlri.safi == Safi::Unicast;
-        let (gone, come) = (
-            attributes.get_unreachable_nlri().filter(unicast),
-            attributes.get_reachable_nlri().filter(unicast),
-        );
+        let gone = attributes.get_unreachable_nlri().filter(unicast);
+        let come = attributes.get_reachable_nlri().filter(unicast);
         for list in [&update.withdrawn_prefixes].into_iter().chain(gone.map(|nlri| &nlri.prefixes))
         {
-            undo_guess(list, plain)?.into_iter().for_each(|prefix| self.withdraw(peer, prefix));
+            for prefix in undo_guess(list, plain)? {
+                self.withdraw(peer, prefix);
+            }
         }
         let multiprotocol = come.map(|nlri| (&nlri.prefixes, nlri.next_hop.map(|hop| hop.addr())));
         for (list, next_hop) in
@@ -233,8 +236,8 @@ impl Table {
         paths.push(Path { session, path_id: route.path_id.unwrap_or(0), as_path_length, next_hop });
         *record = self.record;
         self.path_count += 1;
-        if self.path_count.max(self.next_hops.len()).max(self.is_over.len()) > MOST_PATHS {
-            return Err(format!("more than {MOST_PATHS} paths, which is the limit"));
+        if self.path_count.max(self.next_hops.len()).max(self.is_over.len()) > MAX_PATHS {
+            return Err(format!("more than {MAX_PATHS} paths, which is the limit"));
         }
         check_limit(prefix.family(), self.prefixes[prefix.family() as usize])
     }

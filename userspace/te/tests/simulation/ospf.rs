@@ -12,7 +12,8 @@ fn flooded(network: &Network) -> u64 {
 fn databases_converge_through_loss_flaps_and_restarts() {
     let links = torus(4);
     for seed in 0..20 {
-        let (mut network, mut random) = (network(&links, seed), fastrand::Rng::with_seed(seed));
+        let mut network = network(&links, seed);
+        let mut random = fastrand::Rng::with_seed(seed);
         network.loss = 0.15;
         for _ in 0..40 {
             match random.u8(..4) {
@@ -22,7 +23,9 @@ fn databases_converge_through_loss_flaps_and_restarts() {
             }
             network.run(secs(random.f64()));
         }
-        links.iter().for_each(|&link| cut(&mut network, link, false));
+        for &link in links.iter() {
+            cut(&mut network, link, false);
+        }
         network.loss = 0.0;
         network.run(secs(30.0));
         assert_converged(&mut network, 2 * links.len());
@@ -50,7 +53,8 @@ fn a_dead_routers_lsas_age_out_and_the_others_are_refreshed() {
 #[test]
 fn a_one_way_link_is_used_while_hellos_can_return_and_recovers() {
     let links = ring(3);
-    let ([near, far], mut network) = (links[0], network(&links, 1));
+    let [near, far] = links[0];
+    let mut network = network(&links, 1);
     let states = |network: &Network| [near, far].map(|end| state(network, end));
     network.set_cut(far, true);
     network.run(secs(0.5));

@@ -196,8 +196,12 @@ fn restarted_daemons_keep_their_labels_and_one_that_lost_them_is_told_again() {
         network.start(node);
         assert_eq!(tables(&network), before);
     }
-    network.nodes.values_mut().skip(1).take(2).for_each(|node| node.journal.clear());
-    [2, 3].into_iter().for_each(|node| network.start(NodeId(node)));
+    for node in network.nodes.values_mut().skip(1).take(2) {
+        node.journal.clear();
+    }
+    for node in [2, 3] {
+        network.start(NodeId(node));
+    }
     network.run(secs(25.0));
     assert!(works(&network, [1, 4], "p1") && status(&network, 1, "p1").state == State::Up);
 }
@@ -206,7 +210,8 @@ fn restarted_daemons_keep_their_labels_and_one_that_lost_them_is_told_again() {
 fn nothing_leaks_through_loss_flaps_restarts_and_races() {
     let links = torus(3);
     for seed in 0..25 {
-        let (mut network, mut random) = (network(&links, seed), fastrand::Rng::with_seed(seed));
+        let mut network = network(&links, seed);
+        let mut random = fastrand::Rng::with_seed(seed);
         let mut added = BTreeMap::new();
         network.loss = 0.05;
         for number in 0..150 {
@@ -225,10 +230,11 @@ fn nothing_leaks_through_loss_flaps_restarts_and_races() {
                     added.insert(definition.name.clone(), [node, to]);
                     network.with(NodeId(node), |router, now| router.add(definition, now).unwrap());
                 }
-                4 | 5 => random
-                    .choice(&added)
-                    .into_iter()
-                    .for_each(|(name, ends)| delete(&mut network, ends[0], name)),
+                4 | 5 => {
+                    if let Some((name, ends)) = random.choice(&added) {
+                        delete(&mut network, ends[0], name);
+                    }
+                }
                 6 => network.kill(NodeId(node)),
                 7 | 8 => {
                     network
@@ -252,8 +258,12 @@ fn nothing_leaks_through_loss_flaps_restarts_and_races() {
             }
         }
         network.loss = 0.0;
-        links.iter().for_each(|&link| cut(&mut network, link, false));
-        (1..=9).for_each(|node| network.start(NodeId(node)));
+        for &link in links.iter() {
+            cut(&mut network, link, false);
+        }
+        for node in 1..=9 {
+            network.start(NodeId(node));
+        }
         network.run(secs(90.0));
         assert_converged(&mut network, 2 * links.len());
         for (name, &ends) in
@@ -265,7 +275,9 @@ fn nothing_leaks_through_loss_flaps_restarts_and_races() {
                 _ => assert!(status.last_error.is_some(), "seed {seed}: {status:?}"),
             }
         }
-        added.iter().for_each(|(name, ends)| delete(&mut network, ends[0], name));
+        for (name, ends) in added.iter() {
+            delete(&mut network, ends[0], name);
+        }
         network.run(secs(5.0));
         assert_nothing_held(&network, &links);
     }

@@ -41,7 +41,9 @@ pub fn torus(side: u16) -> Links {
 /// A network that has converged.
 pub fn network(links: &Links, seed: u64) -> Network {
     let mut network = Network::new(links.concat(), &Config::default(), Some(CAPACITY), seed);
-    links.iter().for_each(|&link| network.connect(link, DELAY));
+    for &link in links.iter() {
+        network.connect(link, DELAY);
+    }
     network.run(secs(3.0));
     network
 }
@@ -56,7 +58,9 @@ pub fn state(network: &Network, end: Endpoint) -> State {
 }
 
 pub fn cut(network: &mut Network, link: [Endpoint; 2], is_cut: bool) {
-    link.into_iter().for_each(|end| network.set_cut(end, is_cut));
+    for end in link {
+        network.set_cut(end, is_cut);
+    }
 }
 
 #[track_caller]
@@ -149,5 +153,7 @@ pub fn assert_nothing_held(network: &Network, links: &Links) {
             "at {id}"
         );
     }
-    links.concat().into_iter().for_each(|end| assert_eq!(held(network, end), 0, "{end:?}"));
+    for end in links.concat() {
+        assert_eq!(held(network, end), 0, "{end:?}");
+    }
 }

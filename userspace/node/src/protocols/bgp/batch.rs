@@ -1,0 +1,131 @@
+//! Changes to BGP's routes, as they go to the FIB and to the checkpoint.
+//!
+//! The checkpoint is a series of batches. A batch is three route sets, each behind its 32-bit
+//! little-endian length: BGP-4's, BGP-S's, and those that are gone.
+
+use orbway_bgp::Forwarding;
+use orbway_routes::{Prefix, PrefixTable, RouteSet, Target, TooManyTargets};
+
+use crate::{
+    routing::{Edit, Routing},
+    source::Source,
+};
+
+/// A prefix is in at most one of the sets.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Batch {
+    pub ground: RouteSet,
+    pub satellite: RouteSet,
+    /// Its targets mean nothing.
+    pub gone: RouteSet,
+}
+
+impl Batch {
+    /// All of BGP's routes that `routing` has.
+    pub fn of(routing: &Routing) -> Self {
+        Self {
+            ground: routing.routes(Source::Bgp, None),
+            satellite: routing.routes(Source::BgpS, None),
+            gone: RouteSet::default(),
+        }
+    }
+
+    pub fn push(
+        &mut self,
+        prefix: Prefix,
+        route: Option<Forwarding>,
+    ) -> Result<(), TooManyTargets> {
+        match route {
+            Some(Forwarding { target, is_bgp_s: false }) => self.ground.push(prefix, target),
+            Some(Forwarding { target, is_bgp_s: true }) => self.satellite.push(prefix, target),
+            None => self.gone.push(prefix, Target::Blackhole),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.ground.len() + self.satellite.len() + self.gone.len()
+    }
+
+    pub fn edits(&self) -> [Edit<'_>; 3] {
+        [
+            Edit { routes: &self.ground, add_to: Some(Source::Bgp), remove_from: &[Source::BgpS] },
+            Edit {
+                routes: &self.satellite,
+                add_to: Some(Source::BgpS),
+                remove_from: &[Source::Bgp],
+            },
+            Edit { routes: &self.gone, add_to: None, remove_from: &[Source::Bgp, Source::BgpS] },
+        ]
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        for set in [&self.ground, &self.satellite, &self.gone] {
+            let start = bytes.len() + 4;
+            bytes.extend([0; 4]);
+            set.encode(&mut bytes);
+            let length = (bytes.len() - start) as u32;
+            bytes[start - 4..start].copy_from_slice(&length.to_le_bytes());
+        }
+        bytes
+    }
+
+    fn decode(rest: &mut &[u8]) -> Option<Self> {
+        let mut set = || {
+            let length = u32::from_le_bytes(rest.split_off(..4)?.try_into().ok()?);
+            RouteSet::decode(rest.split_off(..length as usize)?).ok()
+        };
+        Some(Self { ground: set()?, satellite: set()?, gone: set()? })
+    }
+
+    /// What the whole batches of a checkpoint add up to.
+    pub fn sum_up(mut checkpoint: &[u8]) -> Result<Self, TooManyTargets> {
+        let mut table = PrefixTable::default();
+        while let Some(batch) = Self::decode(&mut checkpoint) {
+            for (prefix, target) in batch.ground.iter() {
+                table.set(prefix, Some(Forwarding { target, is_bgp_s: false }));
+            }
+            for (prefix, target) in batch.satellite.iter() {
+                table.set(prefix, Some(Forwarding { target, is_bgp_s: true }));
+            }
+            for (prefix, _) in batch.gone.iter() {
+                table.set(prefix, None);
+            }
+        }
+        let mut sum = Self::default();
+        for (prefix, &route) in table.iter() {
+            sum.push(prefix, Some(route))?;
+        }
+        Ok(sum)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn batch(changes: &[(&str, Option<bool>)]) -> Batch {
+        let mut batch = Batch::default();
+        for &(prefix, is_bgp_s) in changes {
+            let route = is_bgp_s.map(|is_bgp_s| Forwarding { target: Target::Blackhole, is_bgp_s });
+            batch.push(prefix.parse().unwrap(), route).unwrap();
+        }
+        batch
+    }
+
+    #[test]
+    fn later_batches_win_and_an_unfinished_one_is_left_out() {
+        let first = batch(&[
+            ("10.0.0.0/8", Some(false)),
+            ("11.0.0.0/8", Some(false)),
+            ("12.0.0.0/8", Some(false)),
+        ]);
+        let second = batch(&[("10.0.0.0/8", None), ("11.0.0.0/8", Some(true))]);
+        let third = batch(&[("12.0.0.0/8", None)]).encode();
+        let file = [first.encode(), second.encode(), third[..third.len() - 1].into()].concat();
+        assert_eq!(
+            Batch::sum_up(&file).unwrap(),
+            batch(&[("11.0.0.0/8", Some(true)), ("12.0.0.0/8", Some(false))])
+        );
+    }
+}

@@ -1,0 +1,164 @@
+//! The IP routes, as the protocols' thread has them.
+//!
+//! Even one change can take long: it may cover a million prefixes, or wait for packets to leave the
+//! FIB. So every change is a job for a worker, which owns the [`Routing`]. This thread only reads.
+
+use std::{
+    collections::BTreeMap,
+    task::{self, Poll},
+};
+
+use orbway_dataplane::RouteWriter;
+use orbway_kernel::Event;
+use orbway_routes::{Prefix, Target};
+use serde::Serialize;
+use tracing::warn;
+
+use crate::{
+    control::Reply,
+    error::Result,
+    routing::{Routing, Source, View},
+    worker::{Pending, Worker},
+};
+
+/// If more of the kernel's events wait, its tables are read anew instead.
+const MAX_KERNEL_EVENTS: usize = 1 << 18;
+
+pub struct Routes {
+    pub view: View,
+    worker: Worker<Routing>,
+    writer: RouteWriter,
+    /// What has come while the worker was busy. A later offer replaces an earlier one.
+    offers: BTreeMap<(Source, Prefix), Option<Target>>,
+    kernel_events: Vec<Event>,
+    must_solicit: bool,
+}
+
+impl Routes {
+    pub fn new(routing: Routing, writer: &RouteWriter) -> Self {
+        Self {
+            view: routing.view().clone(),
+            worker: Worker::new(routing),
+            writer: writer.clone(),
+            offers: BTreeMap::new(),
+            kernel_events: Vec::new(),
+            must_solicit: false,
+        }
+    }
+
+    /// Offers a source's route, or with `None` withdraws it. A failure is logged.
+    pub fn offer(&mut self, source: Source, prefix: Prefix, target: Option<Target>) {
+        self.offers.insert((source, prefix), target);
+    }
+
+    /// Has the kernel's changes followed. `writer` knows how the ports are now.
+    pub fn follow_kernel(&mut self, events: Vec<Event>, writer: &RouteWriter) {
+        self.writer = writer.clone();
+        self.kernel_events.extend(events);
+        if self.kernel_events.len() > MAX_KERNEL_EVENTS {
+            self.kernel_events = vec![Event::Reread];
+        }
+    }
+
+    /// Has the routers that have not answered asked again.
+    pub fn solicit_routers(&mut self) {
+        self.must_solicit = true;
+    }
+
+    /// Runs `job` on the worker, after all that was offered or submitted before it.
+    pub fn submit<R: Send + 'static>(
+        &mut self,
+        job: impl FnOnce(&mut Routing, &RouteWriter) -> R + Send + 'static,
+    ) -> Pending<R> {
+        self.submit_backlog();
+        let writer = self.writer.clone();
+        self.worker.submit(move |routing| job(routing, &writer))
+    }
+
+    /// The same, for a job whose result answers a request.
+    pub fn answer<R: Serialize + 'static>(
+        &mut self,
+        reply: Reply<R>,
+        job: impl FnOnce(&mut Routing, &RouteWriter) -> Result<R> + Send + 'static,
+    ) {
+        self.submit(move |routing, writer| reply.send(job(routing, writer)));
+    }
+
+    /// It resolves once all that was offered or submitted until now is in the FIB.
+    pub fn barrier(&mut self) -> Pending<()> {
+        self.submit(|_, _| ())
+    }
+
+    /// Whether all that was offered or submitted is in the FIB.
+    pub fn is_idle(&self) -> bool {
+        self.worker.is_idle() && !self.has_backlog()
+    }
+
+    fn has_backlog(&self) -> bool {
+        !self.offers.is_empty() || !self.kernel_events.is_empty() || self.must_solicit
+    }
+
+    fn submit_backlog(&mut self) {
+        if !self.has_backlog() {
+            return;
+        }
+        let events = std::mem::take(&mut self.kernel_events);
+        let offers = std::mem::take(&mut self.offers);
+        let must_solicit = std::mem::take(&mut self.must_solicit);
+        let writer = self.writer.clone();
+        self.worker.submit(move |routing| {
+            if let Err(error) = follow_kernel(routing, &writer, events) {
+                warn!("the kernel's routes are not followed in full: {error}");
+            }
+            install(routing, &writer, offers);
+            if must_solicit {
+                routing.solicit_routers(&writer);
+            }
+        });
+    }
+
+    /// Keeps the worker going. Ready when it has finished something.
+    pub fn poll(&mut self, waker: &mut task::Context<'_>) -> Poll<()> {
+        if self.worker.is_idle() {
+            self.submit_backlog();
+        }
+        self.worker.poll(waker)
+    }
+
+    /// The routes of a node that no loop polls.
+    pub fn routing(&self) -> &Routing {
+        self.worker.state()
+    }
+
+    /// See [`Worker::run_here`].
+    pub fn run_here(&mut self) -> &mut Routing {
+        self.submit_backlog();
+        self.worker.run_here()
+    }
+}
+
+fn follow_kernel(routing: &mut Routing, writer: &RouteWriter, events: Vec<Event>) -> Result<()> {
+    if !routing.follow(writer, events)? {
+        routing.reread(writer)?;
+    }
+    Ok(())
+}
+
+fn install(
+    routing: &mut Routing,
+    writer: &RouteWriter,
+    offers: BTreeMap<(Source, Prefix), Option<Target>>,
+) {
+    // The new go in before the old go out, so that a packet always has one of them.
+    let (added, withdrawn): (Vec<_>, Vec<_>) =
+        offers.into_iter().partition(|(_, target)| target.is_some());
+    let mut failure = None;
+    for ((source, prefix), target) in added.into_iter().chain(withdrawn) {
+        if let Err(error) = routing.set(writer, source, prefix, target) {
+            failure = Some((source, prefix, error));
+        }
+    }
+    if let Some((source, prefix, error)) = failure {
+        warn!("some {source} routes are not in use, such as {prefix}: {error}");
+    }
+}
