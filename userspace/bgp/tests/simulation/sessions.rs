@@ -152,9 +152,9 @@ fn a_table_of_many_slices_follows_policy_restarts_and_loss() {
     assert_eq!(lengths(&net), [COUNT; 2]);
 
     let changes = net.fib_changes;
-    net.kill(1);
-    net.run(10.0);
-    net.add(1, 1, &origin(COUNT - 1500));
+    net.kill(2);
+    net.reconfigure(1, 1, &origin(COUNT - 1500));
+    net.add(2, 2, &middle(ALL));
     net.run(20.0);
     assert_eq!((lengths(&net), net.fib_changes - changes), ([COUNT - 1500; 2], 2 * 1500));
     net.kill(1);

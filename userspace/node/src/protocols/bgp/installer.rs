@@ -24,7 +24,7 @@ use crate::{
 /// So many changes are gathered in one turn.
 const SLICE: usize = 2048;
 /// More changes than this wait for the peers to pause, so that they can be installed together.
-const MAX_AT_ONCE: usize = 64;
+pub const MAX_AT_ONCE: usize = 64;
 const PAUSE: Duration = Duration::from_millis(20);
 const MAX_WAIT: Duration = Duration::from_secs(1);
 /// For more changes than this and than half of the table, compiling the FIB anew is quicker.
@@ -104,7 +104,8 @@ impl Installer {
     /// How many rounds will be over when the FIB has what the speaker has now.
     pub fn rounds_needed(&self, speaker: &Speaker) -> u64 {
         let is_in_round = !matches!(self.state, State::Idle(_));
-        self.rounds + u64::from(is_in_round) + u64::from(speaker.changed_routes() > 0)
+        let is_round_due = self.is_table_due || speaker.changed_routes() > 0;
+        self.rounds + u64::from(is_in_round) + u64::from(is_round_due)
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {

@@ -9,7 +9,7 @@ use std::{
     collections::VecDeque,
     net::IpAddr,
     task::{self, Poll},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use orbway_bgp::{Event as SpeakerEvent, ProbeId, Speaker, config::PORT};
@@ -17,7 +17,7 @@ use orbway_dataplane::PortKind;
 use orbway_link::{dcn::ServiceKind, earliest};
 
 use self::{
-    installer::Installer,
+    installer::{Installer, MAX_AT_ONCE},
     prober::Prober,
     sockets::{Progress, Sockets},
 };
@@ -31,6 +31,8 @@ use crate::{
 
 /// The most paths in one answer.
 const MAX_PATHS: usize = 100_000;
+/// The longest that output waits for the FIB.
+const MAX_OUTPUT_HOLD: Duration = Duration::from_millis(200);
 
 /// A probe that must not leave before the FIB has the route that it is to measure.
 struct HeldProbe {
@@ -39,12 +41,21 @@ struct HeldProbe {
     rounds_needed: u64,
 }
 
+/// Output that waits for the FIB. A peer that heard of a route before it is installed could send us
+/// packets that the old route sends back. Many changes at once are not waited for.
+struct HeldOutput {
+    rounds_needed: u64,
+    /// Keepalives wait too, so this is soon.
+    deadline: Instant,
+}
+
 pub struct Bgp {
     speaker: Speaker,
     sockets: Sockets,
     installer: Installer,
     prober: Option<Prober>,
     held_probes: VecDeque<HeldProbe>,
+    held_output: Option<HeldOutput>,
     /// The generation of the routes that the next hops were resolved by.
     resolved: u64,
 }
@@ -73,6 +84,7 @@ impl Protocol for Bgp {
             installer: Installer::new(cx),
             prober,
             held_probes: VecDeque::new(),
+            held_output: None,
             resolved: cx.tables.routes.view.generation(),
         }))
     }
@@ -140,19 +152,27 @@ impl Protocol for Bgp {
         while let Some(event) = self.speaker.poll_event() {
             self.carry_out(event, cx);
         }
+        if (1..=MAX_AT_ONCE).contains(&self.speaker.changed_routes()) {
+            self.hold_output(cx.now);
+        }
         self.installer.handle_timeout(&mut self.speaker, cx);
+        self.held_output.take_if(|held| {
+            held.rounds_needed <= self.installer.rounds() || held.deadline <= cx.now
+        });
         self.send_probes(cx.now);
     }
 
     fn poll_timeout(&self) -> Option<Instant> {
         earliest([
             self.installer.poll_timeout(),
+            self.held_output.as_ref().map(|held| held.deadline),
             self.speaker.poll_timeout(),
             self.prober.as_ref().and_then(Prober::deadline),
         ])
     }
 
     fn poll_io(&mut self, waker: &mut task::Context<'_>, cx: &mut Context) -> Poll<()> {
+        self.sockets.is_output_held = self.held_output.is_some();
         let view = &cx.tables.routes.view;
         let sockets =
             self.sockets.poll(waker, &mut self.speaker, cx.dataplane.netlink(), &|address| {
@@ -190,8 +210,20 @@ impl Bgp {
             SpeakerEvent::Tell(register, bytes) => {
                 cx.dcn.send(register, ServiceKind::Register, &bytes, cx.now)
             }
-            SpeakerEvent::Restarted => self.installer.replace_table(),
+            SpeakerEvent::Restarted => {
+                self.installer.replace_table();
+                self.hold_output(cx.now);
+            }
         }
+    }
+
+    fn hold_output(&mut self, now: Instant) {
+        let deadline =
+            self.held_output.as_ref().map_or(now + MAX_OUTPUT_HOLD, |held| held.deadline);
+        self.held_output = Some(HeldOutput {
+            rounds_needed: self.installer.rounds_needed(&self.speaker),
+            deadline,
+        });
     }
 
     fn send_probes(&mut self, now: Instant) {

@@ -5,7 +5,7 @@ use std::{
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     pin::Pin,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
     time::Instant,
 };
 
@@ -49,6 +49,8 @@ pub enum Progress {
 }
 
 pub struct Sockets {
+    /// While it is, nothing is written. Input that starts to change routes sets it too.
+    pub is_output_held: bool,
     /// By family.
     listeners: [Option<TcpListener>; 2],
     connections: BTreeMap<ConnectionId, Connection>,
@@ -95,6 +97,7 @@ impl Sockets {
         let v6 = listen((Ipv6Addr::UNSPECIFIED, port).into())
             .inspect_err(|error| warn!("BGP takes no IPv6 connections: {error}"));
         Ok(Self {
+            is_output_held: false,
             listeners: [Some(v4), v6.ok()],
             connections: BTreeMap::new(),
             buffer: vec![0; READ_SIZE],
@@ -183,7 +186,21 @@ impl Sockets {
                     })
                 }
                 Some(Connection::Open(connection)) => {
-                    connection.poll(waker, id, speaker, resolver, &mut self.buffer)
+                    let had_changes = speaker.changed_routes() > 0;
+                    let read = connection.read(waker, id, speaker, resolver, &mut self.buffer);
+                    self.is_output_held |= !had_changes && speaker.changed_routes() > 0;
+                    match read {
+                        Poll::Ready(Err(_)) => read,
+                        _ if self.is_output_held => read,
+                        Poll::Pending => {
+                            connection.write(waker, id, speaker).map_ok(|()| Progress::Other)
+                        }
+                        Poll::Ready(Ok(_)) => {
+                            // An error shows again after the rest of the input, which may say why.
+                            let _ = connection.write(waker, id, speaker);
+                            read
+                        }
+                    }
                 }
                 None => continue,
             };
@@ -208,7 +225,7 @@ impl Connection {
 }
 
 impl OpenConnection {
-    fn poll(
+    fn read(
         &mut self,
         waker: &mut Context<'_>,
         id: ConnectionId,
@@ -217,15 +234,11 @@ impl OpenConnection {
         buffer: &mut [u8],
     ) -> Poll<io::Result<Progress>> {
         let mut buffer = ReadBuf::new(buffer);
-        if Pin::new(&mut self.stream).poll_read(waker, &mut buffer)?.is_pending() {
-            return self.write(waker, id, speaker).map_ok(|()| Progress::Other);
-        }
+        ready!(Pin::new(&mut self.stream).poll_read(waker, &mut buffer))?;
         if buffer.filled().is_empty() {
             return Poll::Ready(Err(io::Error::other("the peer closed the connection")));
         }
         speaker.handle_input(id, buffer.filled(), resolver, Instant::now());
-        // An error shows again after the rest of the input, which may say why.
-        let _ = self.write(waker, id, speaker);
         Poll::Ready(Ok(Progress::Input))
     }
 
