@@ -64,9 +64,7 @@ fn carry_frame(hop: &mut Hop, mut stage: Locked, slot: Slot, reach: Reach) -> Ou
 #[inline(always)]
 fn carry_packet(hop: &mut Hop, mut stage: Locked, slot: Slot) -> Outcome {
     let forwarding = &stage.slots.item(slot).forwarding;
-    let mode = forwarding.mode();
-    let selector = forwarding.selector;
-    let origin = forwarding.origin;
+    let (mode, selector, origin) = (forwarding.mode(), forwarding.selector, forwarding.origin);
     let start = stage.slots.item(slot).pointer;
     let taken = take_packet(hop, &mut stage, slot);
     if taken == Ok(Load::Packet) {
@@ -98,10 +96,7 @@ pub fn fill_at_port(mut packet: Packet) -> u32 {
     let Some(mut hop) = Hop::new(packet, ifindex, Bank::Live) else { return XDP_DROP };
     let Ok(mut stage) = token::lock_running_stage(&mut hop.packet) else { return XDP_DROP };
     token::note_arrival(&mut stage);
-    let Some(slot) = stage.slots.front() else { return XDP_DROP };
-    if stage.pump.run == 0 {
-        return XDP_DROP;
-    }
+    let Some(slot) = stage.slots.front().filter(|_| stage.pump.run != 0) else { return XDP_DROP };
     let item = stage.slots.item(slot);
     let is_unicast = item.forwarding.mode() != Mode::Multicast;
     if item.content == Content::Packets {
@@ -174,8 +169,7 @@ fn working_port(hop: &mut Hop, admitted: Port) -> Result<Port, DropReason> {
     let forwarding = &hop.packet.view::<Headers>(0)?.control.forwarding;
     match forwarding.mode() {
         Mode::Datagram if if_up.is_err() => {
-            let node = NodeId(selector_of(forwarding));
-            let mut detour = Detour::default();
+            let (node, mut detour) = (NodeId(selector_of(forwarding)), Detour::default());
             let port = datagram::direction(hop, node, &mut detour)?;
             hop.packet.view::<Headers>(0)?.control.forwarding.set_detour(detour);
             Ok(port)
@@ -206,8 +200,7 @@ fn take_packet(hop: &mut Hop, stage: &mut Held, slot: Slot) -> Result<Load, Stop
     if !header.is_ip || header.packet_len <= start {
         return Err(DropReason::BadEncapsulation.into());
     }
-    let ether_type = ether_type?;
-    let len = header.packet_len - start;
+    let (ether_type, len) = (ether_type?, header.packet_len - start);
     hop.packet.resize(ethernet::HEADER_LEN + len)?;
     stage.copy_to((slot, at + start), &mut hop.packet, ethernet::HEADER_LEN, len)?;
     hop.packet.view::<Ethernet>(0)?.ether_type.set(ether_type);

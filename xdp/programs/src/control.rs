@@ -42,8 +42,7 @@ pub fn collect_segment(headers: &Headers, port: Port) {
 pub fn receive(hop: &mut Hop) -> Outcome {
     hop.count_control_received();
     fecf::toggle_headers(hop)?;
-    let port = hop.port;
-    let state = &hop.links.ports[index_of(hop.port)];
+    let (port, state) = (hop.port, &hop.links.ports[index_of(hop.port)]);
     let headers = hop.packet.view::<Headers>(0)?;
     collect_segment(headers, port);
     let oam = headers.control.oam;

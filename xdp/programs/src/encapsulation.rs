@@ -79,8 +79,7 @@ pub fn ether_type(ipe: u8) -> Result<u16, DropReason> {
 pub fn only_packet(packet: &mut Packet) -> Result<Located, DropReason> {
     let found = payload::locate(packet.view::<DataFieldStart>(DATA_FIELD)?)?;
     ether_type(found.ipe)?;
-    let end = DATA_FIELD + found.end;
-    let len = packet.len().min(fecf::data_end());
+    let (end, len) = (DATA_FIELD + found.end, packet.len().min(fecf::data_end()));
     if end > len || (end < len && !payload::is_idle(*packet.view_within_frame(end)?)) {
         return Err(DropReason::NotOnePacket);
     }

@@ -25,8 +25,7 @@ use crate::{
 /// The verdict, if the frame is such a one.
 #[inline(always)]
 pub fn forward<const HAS_FECF: bool>(mut packet: Packet) -> Option<u32> {
-    let tables = TABLES.get(0)?;
-    let links = LINKS.get(Bank::Live as u32)?;
+    let (tables, links) = (TABLES.get(0)?, LINKS.get(Bank::Live as u32)?);
     let input = hop::port_of(tables, packet.ingress_ifindex());
     let len = packet.len();
     if !has_frame_length(len) {
@@ -75,8 +74,7 @@ pub fn forward<const HAS_FECF: bool>(mut packet: Packet) -> Option<u32> {
         let flipped = opaque((word(old_primary) ^ word(headers.primary)) as usize);
         let [a, b, c, d, e, f] = Mac::from_word(flipped as u64).0;
         let swapped = opaque((selector ^ headers.control.forwarding.selector.get()).into());
-        let high = (swapped >> 8) as u8;
-        let low = swapped as u8;
+        let (high, low) = ((swapped >> 8) as u8, swapped as u8);
         let codes = &tables.fecf;
         let code = codes.of_change::<0>(a)
             ^ codes.of_change::<1>(b)

@@ -43,11 +43,10 @@ pub fn toggle_headers(hop: &mut Hop) -> Result<(), DropReason> {
 extern "C" fn orbway_fecf_of_data(context: *mut xdp_md) -> u32 {
     let mut packet = Packet::from_raw(context);
     let mut sum = || {
-        let codes = &TABLES.get(0)?.fecf;
-        let end = data_end();
-        let mut code = 0;
-        let mut offset = size_of::<Headers>();
-        while offset + 8 <= end {
+        let (codes, end) = (&TABLES.get(0)?.fecf, data_end());
+        let (mut code, mut offset) = (0, size_of::<Headers>());
+        // Linux 6.1 leaves the tracing programs too little stack for eight octets at a time.
+        while !cfg!(feature = "trace") && offset + 8 <= end {
             code = codes.eight(code, packet.view_within_frame(offset).ok()?);
             offset += 8;
         }

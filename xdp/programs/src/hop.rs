@@ -165,8 +165,7 @@ impl Hop {
     /// Counts why the packet goes no further, and returns the verdict that says so.
     #[inline(always)]
     pub fn count_stop(&mut self, stop: Stop) -> u32 {
-        let counters = &mut self.counters[index_of(self.port)];
-        let reason = stop.value();
+        let (counters, reason) = (&mut self.counters[index_of(self.port)], stop.value());
         match stop.kind() {
             Stop::DROP => {
                 increment(&mut counters.dropped, reason.into());

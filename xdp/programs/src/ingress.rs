@@ -79,8 +79,7 @@ fn switch(hop: &mut Hop, arrival: Arrival) -> Outcome {
         }
         _ => return diagnose(&mut hop.packet),
     };
-    let selector = selector_of(forwarding);
-    let mode = forwarding.mode();
+    let (selector, mode) = (selector_of(forwarding), forwarding.mode());
     fecf::toggle_headers(hop)?;
     match mode {
         Mode::Label if Label(selector) != Label::DELIVER => {

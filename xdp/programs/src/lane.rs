@@ -73,9 +73,8 @@ pub fn new_slot(
 ) -> Slot {
     let slot = stage.slots.allocate(content);
     let item = stage.slots.item(slot);
-    item.class = outgoing.class;
-    item.input = outgoing.input;
-    item.output = outgoing.flow.output();
+    (item.class, item.input, item.output) =
+        (outgoing.class, outgoing.input, outgoing.flow.output());
     outgoing.write_forwarding(&mut item.forwarding, flow, sequence);
     slot
 }
@@ -94,19 +93,15 @@ pub extern "C" fn orbway_open_lane(
     else {
         return 0;
     };
-    let lane_id = LaneId::of(outgoing);
-    let stage_id = stage.id;
+    let (lane_id, stage_id) = (LaneId::of(outgoing), stage.id);
     let lane = &mut stage.lanes[lane_id.index()];
     if lane.flow == 0 {
         number(lane, stage_id, lane_id);
     }
-    let flow = lane.flow;
-    let sequence = lane.sequence;
+    let (flow, sequence) = (lane.flow, lane.sequence);
     lane.sequence = sequence.wrapping_add(1);
-    lane.key = key(outgoing);
-    lane.packets = 0;
-    lane.deadline = deadline;
-    lane.is_held = hold != 0;
+    (lane.key, lane.packets) = (key(outgoing), 0);
+    (lane.deadline, lane.is_held) = (deadline, hold != 0);
     let slot = new_slot(&mut stage, outgoing, Content::RelayedFrame, flow, sequence);
     stage.slots.item(slot).pointer = POINTER_NO_START;
     stage.lanes[lane_id.index()].slot = slot;

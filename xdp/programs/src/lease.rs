@@ -81,8 +81,7 @@ extern "C" fn orbway_grant(context: *mut xdp_md, port: u32, came: u32, selector:
             };
             let end = ZONE + Message::LEN;
             hop.packet.resize(if setting!(fixed) != 0 { fecf::frame_end() } else { end })?;
-            let field = Class::Control.field(0);
-            let node = NodeId(setting!(node));
+            let (field, node) = (Class::Control.field(0), NodeId(setting!(node)));
             let forwarding = Forwarding::new(mode, selector, field, setting!(hop_limit), node);
             encapsulation::start_frame(&mut hop.packet, Channel::LINK)?.control.forwarding =
                 forwarding;
@@ -144,8 +143,7 @@ fn branches(hop: &Hop, session: SessionId) -> &'static Branches {
 /// Notes the port that a session's frames come by.
 #[inline(always)]
 pub fn note_upstream(hop: &Hop, session: SessionId) {
-    let upstream = &branches(hop, session).upstream;
-    let port = hop.port.number().into();
+    let (upstream, port) = (&branches(hop, session).upstream, hop.port.number().into());
     if upstream.read() != port {
         upstream.overwrite(port);
     }
@@ -157,8 +155,7 @@ pub fn collect(hop: &mut Hop, branch: Port) -> Outcome {
     let session = SessionId(selector_of(&hop.packet.view::<Headers>(0)?.control.forwarding));
     let Ok(entry) = hop.session(session) else { return Err(Stop::CONSUMED) };
     let message = hop.packet.view::<Message>(ZONE)?;
-    let is_origin = message.origin == setting!(node);
-    let offered = message.time.get();
+    let (is_origin, offered) = (message.origin == setting!(node), message.time.get());
     let branches = branches(hop, session);
     let upstream = match entry.parent {
         _ if is_origin => Port::HOST,

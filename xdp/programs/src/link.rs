@@ -43,8 +43,7 @@ pub fn has_frame_length(len: usize) -> bool {
 #[inline(always)]
 pub fn write_link_fields(headers: &mut Headers, tables: &Tables, links: &Links, port: Port) {
     let index = index_of(port);
-    let [first, second] = &tables.ports[index].link_start;
-    let channel = headers.channel();
+    let ([first, second], channel) = (&tables.ports[index].link_start, headers.channel());
     let count = links.frame_counts[index][channel.index()].take_number();
     headers.start_link(LinkStart([first.read(), second.read()]), channel, count);
 }

@@ -44,9 +44,7 @@ impl Outgoing {
             Class::BestEffort
         };
         let class = if flow.is_reserved() { Class::Reserved } else { by_dscp };
-        let bank = hop.bank;
-        let input = hop.port;
-        let class_field = by_dscp.field(header.precedence());
+        let (bank, input, class_field) = (hop.bank, hop.port, by_dscp.field(header.precedence()));
         let flow = flow.whole();
         Ok(Self { bank, flow, length: length as u64, input, class, class_field, ipe: H::IPE })
     }
@@ -54,8 +52,7 @@ impl Outgoing {
     /// The forwarding field of a frame for it, with the frame's flow and its number in that.
     #[inline(always)]
     pub fn write_forwarding(&self, field: &mut Forwarding, flow: u16, sequence: u32) {
-        let mode = self.flow.mode();
-        let selector = self.flow.selector();
+        let (mode, selector) = (self.flow.mode(), self.flow.selector());
         let origin = NodeId(setting!(node));
         *field = Forwarding::new(mode, selector, self.class_field, setting!(hop_limit), origin);
         field.set_detour(self.flow.detour());

@@ -71,8 +71,7 @@ pub fn may_share(outgoing: &Outgoing, id: StageId) -> bool {
 /// Adds a unicast packet to its lane's open frame, if that still has room for another afterwards.
 #[inline(always)]
 pub fn slip_in(hop: &mut Hop, outgoing: &Outgoing, id: StageId) -> bool {
-    let lane_id = LaneId::of(outgoing);
-    let len = outgoing.encapsulated_len();
+    let (lane_id, len) = (LaneId::of(outgoing), outgoing.encapsulated_len());
     if !lane_id.is_in(id.open_lanes()) {
         return false;
     }
@@ -139,9 +138,7 @@ fn fits_open_frame(stage: &mut Held, outgoing: &Outgoing) -> bool {
 
 #[inline(always)]
 fn pack_with_new_frame(hop: &mut Hop, mut stage: Locked, outgoing: &Outgoing) -> Outcome {
-    let lane_id = LaneId::of(outgoing);
-    let len = outgoing.encapsulated_len();
-    let now = queue::now();
+    let (lane_id, len, now) = (LaneId::of(outgoing), outgoing.encapsulated_len(), queue::now());
     let is_open = lane_id.is_in(stage.open_lanes.read());
     let lane = &mut stage.lanes[lane_id.index()];
     if !is_open && now.wrapping_sub(lane.last_used) > PAUSE {
@@ -167,8 +164,7 @@ fn pack_with_new_frame(hop: &mut Hop, mut stage: Locked, outgoing: &Outgoing) ->
         return token::wake(hop, stage, Due::Later);
     }
 
-    let credit = usize::from(lane.credit);
-    let room = lane::room(&mut stage, outgoing);
+    let (credit, room) = (usize::from(lane.credit), lane::room(&mut stage, outgoing));
     let spans = !offers && credit < room;
     let unplaced = len + if offers { Message::LEN } else { 0 } - if spans { room } else { 0 };
     let frames = if unplaced <= zone_len() { 1 } else { unplaced.div_ceil(zone_len().max(1)) };
@@ -188,8 +184,7 @@ fn pack_with_new_frame(hop: &mut Hop, mut stage: Locked, outgoing: &Outgoing) ->
         add_offer(hop, &mut stage, slot, outgoing, now)?;
     }
     begin(hop, &mut stage, outgoing)?;
-    let mut done = 0;
-    let mut spanned = 0;
+    let (mut done, mut spanned) = (0, 0);
     // The verifier knows the zone's length, and so sees this end.
     while done < len && spanned < SLOT_LEN + zone_len() {
         if !lane_id.is_in(stage.open_lanes.read()) {
@@ -230,8 +225,7 @@ fn fill(
     let room = zone_len().saturating_sub(item.len.into());
     let part = room.min(outgoing.encapsulated_len().saturating_sub(done));
     stage.append(slot, packet, ENCAPSULATED + done, part)?;
-    let lane = &mut stage.lanes[lane_id.index()];
-    let left = room - part;
+    let (lane, left) = (&mut stage.lanes[lane_id.index()], room - part);
     lane.packets = lane.packets.wrapping_add(1);
     if left < SMALLEST && left <= lane.credit.into() {
         lane::close(stage, lane_id);

@@ -48,8 +48,7 @@ impl Packet {
     /// the program if the compiler goes on treating them as 32 bits.
     #[inline(always)]
     fn find_bounds(&mut self) {
-        self.start = opaque(self.context.data());
-        self.end = opaque(self.context.data_end());
+        (self.start, self.end) = (opaque(self.context.data()), opaque(self.context.data_end()));
     }
 
     #[inline(always)]

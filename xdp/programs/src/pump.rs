@@ -74,8 +74,7 @@ fn pump(stage: &mut Held) -> Outcome {
     }
     if stage.pump.direct != 0 {
         // The port has not taken them. Its interface may be gone.
-        stage.pump.direct = 0;
-        stage.pump.run = 0;
+        (stage.pump.direct, stage.pump.run) = (0, 0);
     }
     lane::flush(stage);
     if stage.slots.buffers != 0 {
@@ -108,22 +107,18 @@ fn call_carriers(stage: &mut Held) -> Outcome {
         }
         wanted = wanted.min(RING / pumps.max(1));
     }
-    let mut index = 0;
-    let mut size = BATCHES[0];
+    let (mut index, mut size) = (0, BATCHES[0]);
     for (larger, &batch) in BATCHES.iter().enumerate() {
         if batch <= wanted && size < stage.slots.buffers {
-            index = larger;
-            size = batch;
+            (index, size) = (larger, batch);
         }
     }
     if port == Port::HOST {
         // Their loads leave when their round ends, which may be the pump's next round too. Only
         // after one more may a packet go past the stage.
-        stage.pump.looping = size;
-        stage.pump.rounds_left = 1;
+        (stage.pump.looping, stage.pump.rounds_left) = (size, 1);
     } else {
-        stage.pump.direct = size;
-        stage.pump.rounds_left = DIRECT_ROUNDS;
+        (stage.pump.direct, stage.pump.rounds_left) = (size, DIRECT_ROUNDS);
         stage.pump.route.station = 0;
     }
     Ok(maps::broadcast(maps::BATCHES.get(batch_key(port, index)))?)

@@ -99,8 +99,7 @@ impl Queue {
 
     #[inline(always)]
     fn judge(&self, class: Class, octets: u64, is_sparse: bool, now: u64) -> Verdict {
-        let admission = self.admission;
-        let backlog = self.backlog(now);
+        let (admission, backlog) = (self.admission, self.backlog(now));
         let limit = admission.limit.read();
         if limit == 0 {
             return Verdict::Join;
@@ -139,8 +138,7 @@ pub fn join(hop: &Hop, port: Port, octets: usize) {
 #[inline(always)]
 pub fn shaping_delay(hop: &Hop, port: Port, class: Class, now: u64) -> u64 {
     let Some(queue) = Queue::at(hop, port) else { return 0 };
-    let frame = fecf::frame_end() as u64;
-    let meter = &queue.admission.expedited;
+    let (frame, meter) = (fecf::frame_end() as u64, &queue.admission.expedited);
     match class {
         Class::BestEffort => {
             queue.backlog(now + u64::from(setting!(tick))).min(queue.pace.time(frame))
@@ -203,8 +201,7 @@ extern "C" fn orbway_admit(port: u32, class: u32, octets: u64, is_sparse: u32) -
         2 => Class::Reserved,
         _ => Class::Control,
     };
-    let queue = Queue::of(tables, links, Port::from_bits(port as u8));
-    let now = now();
+    let (queue, now) = (Queue::of(tables, links, Port::from_bits(port as u8)), now());
     let verdict = queue.judge(class, octets, is_sparse != 0, now);
     if verdict == Verdict::Join {
         queue.join(octets, now);

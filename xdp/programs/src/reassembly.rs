@@ -50,8 +50,7 @@ pub fn new_slot(hop: &mut Hop, stage: &mut Held, content: Content) -> Result<Slo
     let forwarding = &hop.packet.view::<Headers>(0)?.control.forwarding;
     let slot = stage.slots.allocate(content);
     let item = stage.slots.item(slot);
-    item.class = Class::of_field(forwarding.class());
-    item.input = hop.port;
+    (item.class, item.input) = (Class::of_field(forwarding.class()), hop.port);
     copy_forwarding(forwarding, &mut item.forwarding);
     Ok(slot)
 }
@@ -59,8 +58,7 @@ pub fn new_slot(hop: &mut Hop, stage: &mut Held, content: Content) -> Result<Slo
 /// Takes `range` of the frame's zone. If that completes a packet, its slot becomes ready.
 #[inline(always)]
 pub fn add(hop: &mut Hop, stage: &mut Held, part: Part, range: Range<usize>) {
-    let start = range.start as u16;
-    let end = range.end as u16;
+    let (start, end) = (range.start as u16, range.end as u16);
     let addition = Addition { start, end, stage: stage.id.0 as u16, port: hop.port, part };
     orbway_reassemble(hop.packet.raw(), &addition);
 }
@@ -160,10 +158,9 @@ extern "C" fn orbway_join_slots(id: u32, to: u32, from: u32) -> u32 {
     const CHUNK: usize = size_of::<U64>();
     // SAFETY: `extend` holds the lock.
     let Some(mut stage) = (unsafe { StageId(id).held() }) else { return 0 };
-    let to = Slot(to as u8);
-    let from = Slot(from as u8);
-    let at = usize::from(stage.slots.item(to).len);
-    let len = usize::from(stage.slots.item(from).len);
+    let (to, from) = (Slot(to as u8), Slot(from as u8));
+    let (at, len) =
+        (usize::from(stage.slots.item(to).len), usize::from(stage.slots.item(from).len));
     if at + len > SLOT_LEN {
         return 0;
     }
@@ -237,10 +234,8 @@ extern "C" fn orbway_find_fragment(id: u32, search: u32, frame: u64) -> u32 {
 #[inline(always)]
 fn remove(stage: &mut Held, index: u32) -> Fragment {
     stage.fragment_count = stage.fragment_count.wrapping_sub(1);
-    let index = index as usize;
-    let last = stage.fragment_count as usize;
-    let removed = fragment_at(stage, index);
-    let last = fragment_at(stage, last);
+    let (index, last) = (index as usize, stage.fragment_count as usize);
+    let (removed, last) = (fragment_at(stage, index), fragment_at(stage, last));
     stage.fragments[opaque(index) % FRAGMENTS] = last;
     removed
 }

@@ -103,8 +103,7 @@ pub fn route_to_own_port(hop: &mut Hop, last: &mut LastRoute) -> Outcome {
 fn route_to_own_port_as<H: Header>(hop: &mut Hop, last: &mut LastRoute) -> Outcome {
     let available = hop.packet.len() - ethernet::HEADER_LEN;
     let header = hop.packet.view::<H>(ethernet::HEADER_LEN)?;
-    let length = header.check(available)?;
-    let destination = header.destination();
+    let (length, destination) = (header.check(available)?, header.destination());
     if header.scope() != Scope::Unicast {
         return Err(Stop::CONSUMED);
     }

@@ -51,10 +51,7 @@ pub fn start(hop: &mut Hop, stage: &mut Held) -> Outcome {
     stage.is_pumping.overwrite(1);
     let pump = &mut stage.pump;
     pump.generation = pump.generation.wrapping_add(1);
-    pump.last_seen = now;
-    pump.looping = 0;
-    pump.direct = 0;
-    pump.rounds_left = 0;
+    (pump.last_seen, pump.looping, pump.direct, pump.rounds_left) = (now, 0, 0, 0);
     token.generation.set(pump.generation);
     token.stage.set(stage.id.0);
     token.mark = Token::MARK;

@@ -19,18 +19,14 @@ use crate::{
 
 #[inline(always)]
 fn tunnel(path: PathSlot) -> Result<&'static Tunnel, DropReason> {
-    if setting!(tunnels) == 0 {
-        return Err(DropReason::UnknownLabel);
-    }
-    TUNNELS.get(path.0.into()).ok_or(DropReason::UnknownLabel)
+    TUNNELS.get(path.0.into()).filter(|_| setting!(tunnels) != 0).ok_or(DropReason::UnknownLabel)
 }
 
 /// The way of a packet that enters the tunnel at `path`.
 #[inline(always)]
 pub fn enter(hop: &Hop, path: PathSlot) -> Result<Flow, DropReason> {
     let tunnel = tunnel(path)?;
-    let legs = tunnel.legs.get();
-    let is_reserved = tunnel.pace.get().0 != 0;
+    let (legs, is_reserved) = (tunnel.legs.get(), tunnel.pace.get().0 != 0);
     let (label, port) = legs.first;
     let (port, selector, mark) = match legs.twin {
         Some(_) => (port, path.0, Forwarding::UNCOPIED),
@@ -89,8 +85,7 @@ pub fn routes(hop: &Hop, selector: u16) -> Result<(FanoutSlot, PortSet), DropRea
 /// Gives a copy the label of the port that it leaves by.
 #[inline(always)]
 pub fn label_copy(hop: &mut Hop) -> Result<(), DropReason> {
-    let port = hop.port;
-    let forwarding = &mut hop.packet.view::<Headers>(0)?.control.forwarding;
+    let (port, forwarding) = (hop.port, &mut hop.packet.view::<Headers>(0)?.control.forwarding);
     if is_uncopied(forwarding) {
         let legs = tunnel(PathSlot(forwarding.selector.get()))?.legs.get();
         let label = if legs.first.1 == port {

@@ -90,8 +90,7 @@ fn copy_zone(
     content: Content,
     start: usize,
 ) -> Result<Slot, DropReason> {
-    let slot = reassembly::new_slot(hop, stage, content)?;
-    let len = hop.packet.len() - ZONE - start;
+    let (slot, len) = (reassembly::new_slot(hop, stage, content)?, hop.packet.len() - ZONE - start);
     if let Err(reason) = stage.append(slot, &mut hop.packet, ZONE + start, len) {
         stage.slots.release(slot);
         return Err(reason);
@@ -103,8 +102,7 @@ fn copy_zone(
 fn sort(hop: &mut Hop, stage: &mut Held) -> Result<(), DropReason> {
     let pointer = hop.packet.view::<U16>(DATA_FIELD)?.get() & POINTER_MASK;
     let forwarding = &hop.packet.view::<Headers>(0)?.control.forwarding;
-    let mode = forwarding.mode();
-    let selector = forwarding.selector.get();
+    let (mode, selector) = (forwarding.mode(), forwarding.selector.get());
     follow_sequence(stage, forwarding);
     let zone_len = hop.packet.len() - ZONE;
     let tail_len = match pointer {
@@ -172,12 +170,9 @@ extern "C" fn orbway_count_packets(id: u32, slot: u32) -> u32 {
     let len = usize::from(item.len);
     item.buffers = 0;
     // `reach` grows as if every packet were the shortest, which lets the verifier see the end.
-    let mut at = 0;
-    let mut count = 0;
-    let mut reach = 0;
+    let (mut at, mut count, mut reach) = (0, 0, 0);
     while reach < encapsulation::zone_len() {
-        count += 1;
-        reach += MIN_PACKET;
+        (count, reach) = (count + 1, reach + MIN_PACKET);
         let octets: &[u8; 8] = stage.view(slot, at);
         let is_fill = payload::is_idle(octets[0])
             && u64::from_ne_bytes(*octets) != u64::from_ne_bytes(Message::START);
@@ -206,8 +201,7 @@ extern "C" fn orbway_count_packets(id: u32, slot: u32) -> u32 {
 fn follow_sequence(stage: &mut Held, forwarding: &Forwarding) {
     let Some(counts) = stage.counts() else { return };
     counts.frames.count(1);
-    let origin = forwarding.origin.get();
-    let sequence = forwarding.sequence.get();
+    let (origin, sequence) = (forwarding.origin.get(), forwarding.sequence.get());
     let flow = u32::from(origin) << 16 | u32::from(forwarding.flow.get());
     let expected = &mut stage.expected[(flow.wrapping_mul(0x9E37_79B9) >> 16) as usize % FLOWS];
     let ahead = if expected.flow == flow { sequence.wrapping_sub(expected.sequence) } else { 0 };

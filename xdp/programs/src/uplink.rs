@@ -20,8 +20,7 @@ use crate::{
 /// Sends an IP packet of `length` octets.
 #[inline(always)]
 pub fn send<H: Header>(hop: &mut Hop, from: Side, flow: Flow, length: usize) -> Outcome {
-    let outgoing = Outgoing::new::<H>(hop, from, flow, length)?;
-    let context = hop.packet.raw();
+    let (outgoing, context) = (Outgoing::new::<H>(hop, from, flow, length)?, hop.packet.raw());
     let id = StageId::packing(&hop.packet);
     if hop.is_live() && packer::may_share(&outgoing, id) {
         // Most packets that are packed take this way, which spares them a call.
@@ -62,8 +61,7 @@ extern "C" fn orbway_send_alone(
 
 #[inline(always)]
 fn send_alone(hop: &mut Hop, outgoing: &Outgoing) -> Outcome {
-    let id = StageId::packing(&hop.packet);
-    let frame_len = outgoing.frame_len();
+    let (id, frame_len) = (StageId::packing(&hop.packet), outgoing.frame_len());
     outgoing.admit(hop, 1, frame_len)?;
     hop.count_path(outgoing.flow.path(), outgoing.unpadded_len());
     hop.packet.resize(ethernet::HEADER_LEN + outgoing.length as usize)?;
@@ -76,8 +74,7 @@ fn send_alone(hop: &mut Hop, outgoing: &Outgoing) -> Outcome {
         hop.packet.grow_front(-(frame::OVERHEAD as isize))?;
         return packer::stage_alone(hop, outgoing, id);
     }
-    let path = outgoing.flow.path();
-    let sequence = hop.next_in_flow(outgoing.flow.path());
+    let (path, sequence) = (outgoing.flow.path(), hop.next_in_flow(outgoing.flow.path()));
     let headers = encapsulation::start_frame(&mut hop.packet, Channel::IP)?;
     outgoing.write_forwarding(&mut headers.control.forwarding, path.0, sequence);
     encapsulation::fill(&mut hop.packet, outgoing.unpadded_len())?;

@@ -156,7 +156,8 @@ fn a_table_of_many_slices_follows_policy_restarts_and_loss() {
     net.reconfigure(1, 1, &origin(COUNT - 1500));
     net.add(2, 2, &middle(ALL));
     net.run(20.0);
-    assert_eq!((lengths(&net), net.fib_changes - changes), ([COUNT - 1500; 2], 2 * 1500));
+    // Speaker 3 loses each route, and speaker 2 replaces its table once.
+    assert_eq!((lengths(&net), net.fib_changes - changes), ([COUNT - 1500; 2], 1500 + 1));
     net.kill(1);
     net.run(121.0);
     assert_eq!((lengths(&net), net.session(2, 1).unwrap().received), ([0; 2], 0));
