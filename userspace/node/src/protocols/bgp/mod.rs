@@ -34,6 +34,10 @@ const MAX_PATHS: usize = 100_000;
 /// The longest that output waits for the FIB.
 const MAX_OUTPUT_HOLD: Duration = Duration::from_millis(200);
 
+/// After a restart, peers' connections are already waiting, and get this long to be accepted before
+/// we dial. FRR would take a second connection for another restart, and drop our routes.
+const ACCEPT_FIRST: Duration = Duration::from_millis(100);
+
 /// A probe that must not leave before the FIB has the route that it is to measure.
 struct HeldProbe {
     id: ProbeId,
@@ -56,6 +60,9 @@ pub struct Bgp {
     prober: Option<Prober>,
     held_probes: VecDeque<HeldProbe>,
     held_output: Option<HeldOutput>,
+    /// When the speaker's timers start. `None` until the first turn.
+    timers_from: Option<Instant>,
+    is_restarting: bool,
     /// The generation of the routes that the next hops were resolved by.
     resolved: u64,
 }
@@ -85,6 +92,8 @@ impl Protocol for Bgp {
             prober,
             held_probes: VecDeque::new(),
             held_output: None,
+            timers_from: None,
+            is_restarting,
             resolved: cx.tables.routes.view.generation(),
         }))
     }
@@ -148,7 +157,10 @@ impl Protocol for Bgp {
                 self.speaker.handle_echo(id, echo, cx.now);
             }
         }
-        self.speaker.handle_timeout(cx.now);
+        let delay = if self.is_restarting { ACCEPT_FIRST } else { Duration::ZERO };
+        if *self.timers_from.get_or_insert(cx.now + delay) <= cx.now {
+            self.speaker.handle_timeout(cx.now);
+        }
         while let Some(event) = self.speaker.poll_event() {
             self.carry_out(event, cx);
         }
@@ -166,7 +178,7 @@ impl Protocol for Bgp {
         earliest([
             self.installer.poll_timeout(),
             self.held_output.as_ref().map(|held| held.deadline),
-            self.speaker.poll_timeout(),
+            self.speaker.poll_timeout().map(|due| due.max(self.timers_from.unwrap_or(due))),
             self.prober.as_ref().and_then(Prober::deadline),
         ])
     }
